@@ -1,0 +1,63 @@
+"""The `hpc-kle` command. Each subcommand is `command` in the module of its name."""
+
+import errno
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from hpc_kle._version import __version__
+from hpc_kle.errors import ConvergenceError, InputError, did_you_mean
+
+COMMANDS = ("init", "plan", "run", "submit", "status", "pack", "solve", "sample", "export", "plot")
+FAILED, BAD_INPUT, STOPPED = 1, 2, 75
+
+
+class _Program(click.Group):
+    """Loads subcommands on demand, and turns errors and warnings into single lines and exit codes."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in COMMANDS if find_spec(f"{__name__}.{name}")]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in self.list_commands(ctx):
+            return import_module(f"{__name__}.{cmd_name}").command
+        if ctx.resilient_parsing or cmd_name.startswith("-"):
+            return None
+        ctx.fail(f"There is no command {cmd_name!r}. {did_you_mean(cmd_name, COMMANDS)}")
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except InputError as error:
+            message, code = str(error), BAD_INPUT
+        except ConvergenceError as error:
+            message, code = str(error), FAILED
+        except MemoryError as error:
+            message, code = f"Out of memory. Ask for fewer modes or cells. {error}", FAILED
+        except BrokenPipeError:
+            raise  # click ends quietly, as `| head` expects
+        except OSError as error:
+            message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+            code = FAILED if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else BAD_INPUT
+        except KeyboardInterrupt:
+            message, code = "Interrupted.", STOPPED
+        click.echo(f"Error: {message}", err=True)
+        ctx.exit(code)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="hpc-kle")
+def main() -> None:
+    """Karhunen-Loève expansions of stationary Gaussian fields on masked grids, and sweeps of them.
+
+    Exit codes: 0 all done, 1 some case failed, 2 bad input, 75 stopped early and resumable.
+    """

@@ -1,0 +1,1 @@
+"""Masks in, expansions and fields out."""

@@ -1,0 +1,113 @@
+"""Opening the package's HDF5 files: their format marks, safe writing, and clear errors in reading."""
+
+import io
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from hpc_kle._version import __version__
+from hpc_kle.errors import InputError
+from hpc_kle.formats.atomic import replacing
+
+FORMAT_VERSION = 1
+
+
+class DamagedFileError(InputError):
+    """A file is missing, cut short, corrupt, or not what it should be."""
+
+
+class _Sink(io.FileIO):
+    """A file that keeps a failed write to itself: HDF5 cannot close a file after one, and may crash."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str], kind: str, *, overwrite: bool) -> Iterator[h5py.File]:
+    """A new HDF5 file marked as holding `kind`, which appears at `path` only once it is whole."""
+    with replacing(path, overwrite=overwrite) as temporary, _Sink(temporary, "w+") as sink:
+        try:
+            with h5py.File(sink, "w", libver=("v108", "v108")) as file:  # 1.8 has checksums on metadata
+                file.attrs["format"] = f"hpc-kle {kind}"
+                file.attrs["format_version"] = FORMAT_VERSION
+                file.attrs["versions"] = _versions()
+                yield file
+        finally:
+            if sink.error:
+                raise sink.error
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str], *kinds: str) -> Iterator[h5py.File]:
+    """Open a file that holds one of `kinds`. Whatever HDF5 cannot read in it raises DamagedFileError."""
+    if not Path(path).is_file():
+        raise DamagedFileError(
+            f"{path} is {'a folder' if Path(path).is_dir() else 'missing'}: expected a file."
+        )
+    Path(path).open("rb").close()  # a lack of permission is no damage, and keeps its own error
+    try:
+        with _open(path) as file:
+            found = str(file.attrs.get("format", ""))
+            if found not in [f"hpc-kle {kind}" for kind in kinds]:
+                holds = f"an {found}" if found.startswith("hpc-kle ") else "another program's data"
+                hint = " Open it with hk.open_store." if found == "hpc-kle store" else ""
+                raise DamagedFileError(f"{path} holds {holds}, not an hpc-kle {kinds[0]}.{hint}")
+            check_version(path, file.attrs["format_version"])
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise DamagedFileError(
+            f"{path} is damaged or is not an HDF5 file ({error}). Copy or compute it again."
+        ) from error
+
+
+def check_version(path: str | os.PathLike[str], version: int) -> None:
+    """Refuse a file from a later release, which this one might misread."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, but hpc-kle {__version__} reads up to version "
+            f"{FORMAT_VERSION}. Upgrade hpc-kle."
+        )
+
+
+def _open(path: str | os.PathLike[str]) -> h5py.File:
+    # Our files never change, so they need no lock, which many cluster file systems refuse. But HDF5 insists
+    # on one setting per file, and the user may hold this one open with the default.
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")
+
+
+@cache
+def _versions() -> str:
+    from importlib.metadata import version
+
+    packages = {name: version(name) for name in ("numpy", "scipy", "numba", "rocket-fft", "h5py")}
+    return json.dumps({"hpc-kle": __version__, **packages})
