@@ -1,0 +1,1 @@
+"""The largest eigenpairs of a covariance matrix: solvers, reductions, and the choice among them."""

@@ -1,0 +1,63 @@
+"""The thresholds that solvers, reductions and the determinism rule must agree on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_kle.errors import InputError
+
+EPS = float(np.finfo(float).eps)
+ROUND_OFF = 64 * EPS  # as a share of λ₁: smaller eigenvalues are 0, and closer ones are equal
+LOOSEST = 1e-6  # at a looser tolerance an eigenvalue could still be hidden when the others have converged
+_INDEFINITE = 1e-8  # far beyond what round-off in a user's kernel function explains
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A tolerance, and `scale`, a lower bound on λ₁ of the whole problem.
+
+    A part of the problem may have only tiny eigenvalues, but it inherits the whole's round-off.
+    """
+
+    tol: float
+    scale: float
+
+    def top(self, values: np.ndarray) -> float:
+        """The best known value of λ₁, given a part's eigenvalues, largest first."""
+        return max(float(values[0]), self.scale)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """The residual to which each pair is iterated.
+
+        It is tighter than tol · λ₁ by √(λ/λ₁), which keeps the small modes the same from route to route.
+        Half of the tolerance is left for the reductions and the determinism rule.
+        """
+        top = self.top(values)
+        return np.maximum(self.tol / 2 * np.sqrt(top * np.maximum(values, 0)), 2 * EPS * top)
+
+    def refuse_indefinite(self, values: np.ndarray) -> None:
+        """Raise if the last of these Ritz values or eigenvalues, largest first, is clearly negative."""
+        if values[-1] < -_INDEFINITE * self.top(values):
+            raise InputError(
+                "The kernel is not a covariance on this grid: its matrix is indefinite, with an eigenvalue "
+                f"of {values[-1] / self.top(values):.2g} times the largest, or lower. "
+                "Use a positive definite kernel that is valid in this many dimensions."
+            )
+
+
+def repeats(values: np.ndarray, tol: float) -> list[slice]:
+    """Split eigenvalues, largest first, into runs that count as one repeated eigenvalue."""
+    top = values[0]
+    widths = ROUND_OFF * top + min(tol, LOOSEST) / 4 * np.sqrt(top * np.maximum(values, 0))
+    ends = np.searchsorted(-values, widths - values, side="right")
+    runs, start = [], 0
+    while start < len(values):
+        runs.append(slice(start, int(ends[start])))
+        start = runs[-1].stop
+    return runs
+
+
+def modes_for_energy(values: np.ndarray, trace: float, energy: float) -> int | None:
+    """The fewest of these eigenvalues that capture the share `energy` of the trace, if any do."""
+    reached = np.flatnonzero(np.cumsum(values) >= (energy - ROUND_OFF) * trace)
+    return int(reached[0]) + 1 if reached.size else None

@@ -1,0 +1,47 @@
+"""What a solve is asked for."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from hpc_kle.errors import InputError, did_you_mean, number, whole
+
+SOLVERS = ("auto", "arpack", "block", "dense")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `solve` beside the grid and the kernel."""
+
+    modes: int | None
+    energy: float | None
+    tol: float
+    solver: str
+    threads: int
+
+    @classmethod
+    def checked(
+        cls,
+        n_active: int,
+        modes: Any = None,
+        energy: Any = None,
+        tol: Any = 1e-10,
+        solver: Any = "auto",
+        threads: Any = 1,
+    ) -> Self:
+        """The request for a grid of `n_active` cells, or an InputError."""
+        if modes is None and energy is None:
+            raise InputError("Say how many modes you want: give modes (such as 100), energy (0.95), or both.")
+        if energy is not None:
+            energy = number("energy, a share of the variance,", energy, above=0.0, most=1.0)
+        if modes is not None:
+            modes = whole("modes", modes)
+            if modes > n_active and energy is None:
+                raise InputError(
+                    f"modes is {modes}, but the grid has only {n_active} active cells, and so as many modes. "
+                    f"Ask for at most {n_active}."
+                )
+            modes = min(modes, n_active)  # as a cap beside energy it may be generous
+        name = str(solver).strip().lower()
+        if name not in SOLVERS:
+            raise InputError(f"There is no solver {solver!r}. {did_you_mean(solver, SOLVERS)}")
+        return cls(modes, energy, number("tol", tol, least=0.0, most=1.0), name, whole("threads", threads))

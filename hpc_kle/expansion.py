@@ -1,0 +1,231 @@
+"""A truncated Karhunen-Loève expansion, and the fields made from it."""
+
+import math
+import os
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpc_kle.eigen.accuracy import modes_for_energy, repeats
+from hpc_kle.eigen.request import Request
+from hpc_kle.errors import InputError, number, whole
+from hpc_kle.grid import Grid
+from hpc_kle.kernels import Kernel
+
+LogBase = Literal["e", 10] | None
+SAMPLE_BATCH = 32  # realisations per matrix product
+_SLAB = 2**21  # entries of single-precision modes that are widened at a time
+
+
+@dataclass(frozen=True, eq=False)
+class SolveInfo:
+    """How an expansion was computed.
+
+    `residuals` holds ‖K u - λ u‖ / λ₁ for each pair, as the route knows it. `cuts_repeat` says that the
+    next eigenvalue equals the last one kept. `timings` divides `seconds` among the stages.
+    """
+
+    route: str
+    products: int
+    residuals: np.ndarray
+    seconds: float
+    cuts_repeat: bool = False
+    timings: dict[str, float] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        cut = ", cuts a repeated eigenvalue" if self.cuts_repeat else ""
+        return (
+            f"SolveInfo(route {self.route!r}, {self.products} products, "
+            f"residuals up to {np.max(self.residuals, initial=0):.1e}, {self.seconds:.3g} s{cut})"
+        )
+
+
+def _ln_base(log: LogBase) -> float:
+    if log in ("e", math.e):
+        return 1.0
+    if log in (10, "10"):
+        return math.log(10)
+    raise InputError(f"log is {log!r}, but must be 'e' or 10, the base of the logarithm.")
+
+
+def lognormal_parameters(mean: float, std: float, log: LogBase = "e") -> tuple[float, float]:
+    """The mean μ and variance σ² of the logarithm of a field with this mean and standard deviation."""
+    mean, std = number("mean", mean, above=0.0), number("std", std, least=0.0)
+    variance = math.log1p((std / mean) ** 2)
+    return (math.log(mean) - variance / 2) / _ln_base(log), variance / _ln_base(log) ** 2
+
+
+def _real(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        return np.asarray(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a number or an array of numbers: {error}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The field  mean + Σ √λ_k ξ_k u_k,  over the m largest eigenpairs of a covariance matrix K.
+
+    `eigenvalues` is (m,), `eigenvectors` is (n_active, m), and `trace` is that of the whole of K.
+    `kernel` is None when a file held a user's own function.
+    """
+
+    grid: Grid
+    kernel: Kernel | None
+    eigenvalues: np.ndarray
+    eigenvectors: np.ndarray
+    trace: float
+    info: SolveInfo
+
+    @property
+    def n_modes(self) -> int:
+        """m, the number of modes."""
+        return len(self.eigenvalues)
+
+    @property
+    def energy(self) -> float:
+        """The share of the trace that the modes capture."""
+        return min(1.0, float(self.eigenvalues.sum() / self.trace))
+
+    @property
+    def continuous_eigenvalues(self) -> np.ndarray:
+        """The eigenvalues times the cell volume, which approximate those of the integral operator."""
+        return self.eigenvalues * self.grid.cell_volume
+
+    def mode(self, k: int) -> np.ndarray:
+        """Eigenvector k, counted from 0, on the grid."""
+        k = whole("The mode's number", k, least=-self.n_modes)
+        if k >= self.n_modes:
+            raise InputError(f"There is no mode {k}. Choose one from 0 to {self.n_modes - 1}.")
+        return self.grid.unpack(self.eigenvectors[:, k])
+
+    def variance(self) -> np.ndarray:
+        """The truncated field's variance at each cell. The whole field's is trace / n_active everywhere."""
+        u = self.eigenvectors
+        return self.grid.unpack(np.einsum("ik,ik,k->i", u, u, self.eigenvalues))
+
+    def truncate(self, modes: int | None = None, *, energy: float | None = None) -> "Expansion":
+        """The leading `modes`, or the fewest that capture `energy`, or the smaller of the two."""
+        if energy is None and modes is not None and whole("modes", modes) > self.n_modes:
+            raise InputError(f"modes is {modes}, but the expansion has {self.n_modes}. Solve again for more.")
+        request = Request.checked(self.grid.n_active, modes, energy)
+        count = request.modes or self.grid.n_active
+        if request.energy is not None:
+            count = min(count, modes_for_energy(self.eigenvalues, self.trace, request.energy) or count)
+        if count > self.n_modes:
+            raise InputError(
+                f"energy is {energy}, but the expansion captures {self.energy:.6g}. Solve again for more."
+            )
+        run = next(run for run in repeats(self.eigenvalues, 1e-10) if run.stop >= count)
+        cut = run.stop > count or (count == self.n_modes and self.info.cuts_repeat)
+        cut = cut and bool(self.eigenvalues[count - 1] > 0)
+        info = replace(self.info, residuals=self.info.residuals[:count], cuts_repeat=cut)
+        return replace(
+            self, eigenvalues=self.eigenvalues[:count], eigenvectors=self.eigenvectors[:, :count], info=info
+        )
+
+    def field(self, xi: ArrayLike, mean: ArrayLike = 0.0, *, log: LogBase = None) -> np.ndarray:
+        """The fields (..., *grid.shape) for the coefficients `xi` (..., m).
+
+        `mean` is a number or an array on the grid. With `log` ("e" or 10) the expansion and `mean`
+        describe the logarithm, and the result is log-normal.
+        """
+        xi = _real("xi", xi)
+        if xi.shape[-1:] != (self.n_modes,):
+            raise InputError(
+                f"xi has shape {xi.shape}, but its last axis must hold {self.n_modes} coefficients, "
+                "one for each mode. For fewer, truncate the expansion first."
+            )
+        if not np.isfinite(xi).all():
+            raise InputError("xi holds NaN or infinity. Every coefficient must be finite.")
+        values = self._combine(xi.reshape(-1, self.n_modes), self._mean(mean), log)
+        return self.grid.unpack(values.reshape(*xi.shape[:-1], self.grid.n_active))
+
+    def coefficients(self, n: int, seed: int | None = None, start: int = 0) -> np.ndarray:
+        """The standard normal coefficients (n, m) of realisations start, ..., start + n - 1 of `seed`.
+
+        Each realisation has a stream of its own, so a coefficient depends on neither n nor m.
+        """
+        n, start = whole("The number of realisations", n, least=0), whole("start", start, least=0)
+        entropy = np.random.SeedSequence(None if seed is None else whole("seed", seed, least=0)).entropy
+        xi = np.empty((n, self.n_modes))
+        for index, row in enumerate(xi, start):
+            stream = np.random.PCG64(np.random.SeedSequence(entropy, spawn_key=(index,)))
+            np.random.Generator(stream).standard_normal(out=row)
+        return xi
+
+    def sample(
+        self, n: int, seed: int | None = None, *, start: int = 0, mean: ArrayLike = 0.0, log: LogBase = None
+    ) -> np.ndarray:
+        """Realisations start, ..., start + n - 1 of `seed`, as (n, *grid.shape). See `field` for the rest."""
+        xi, mean = self.coefficients(n, seed, start), self._mean(mean)
+        fields = np.empty((len(xi), *self.grid.shape))
+        # BLAS rounds by a row's place in the matrix. Giving each realisation the same place in a matrix of
+        # the same shape makes it the same to the last bit, in whatever batches it is drawn.
+        for first in range(-(int(start) % SAMPLE_BATCH), len(xi), SAMPLE_BATCH):
+            low, high = max(first, 0), min(first + SAMPLE_BATCH, len(xi))
+            batch, places = np.zeros((SAMPLE_BATCH, self.n_modes)), slice(low - first, high - first)
+            batch[places] = xi[low:high]
+            fields[low:high] = self.grid.unpack(self._combine(batch, mean, log)[places])
+        return fields
+
+    def project(self, field: ArrayLike, mean: ArrayLike = 0.0, *, log: LogBase = None) -> np.ndarray:
+        """The coefficients (..., m) of fields (..., *grid.shape): the inverse of `field`.
+
+        A mode with eigenvalue 0 gets the coefficient 0.
+        """
+        values = self._active("field", _real("field", field))
+        if log is not None:
+            if (values <= 0).any():
+                raise InputError("A log-normal field is positive, but this one is not. Leave `log` out.")
+            values = np.log(values) / _ln_base(log)
+        values = values - self._mean(mean)
+        dots = sum(values[..., cells] @ self.eigenvectors[cells] for cells in self._slabs())
+        return dots / np.where(self.eigenvalues > 0, np.sqrt(self.eigenvalues), np.inf)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one HDF5 file, which `load` reads."""
+        from hpc_kle.formats.hdf5 import save
+
+        save(self, path, overwrite=overwrite)
+
+    def _slabs(self) -> list[slice]:
+        """Ranges of cells to multiply at once, so that float32 modes are never all widened together."""
+        step = self.grid.n_active if self.eigenvectors.dtype == float else _SLAB // self.n_modes + 1
+        return [slice(first, first + step) for first in range(0, self.grid.n_active, step)]
+
+    def _combine(self, xi: np.ndarray, mean: np.ndarray, log: LogBase) -> np.ndarray:
+        weights, values = xi * np.sqrt(self.eigenvalues), np.empty((len(xi), self.grid.n_active))
+        for cells in self._slabs():
+            np.matmul(weights, self.eigenvectors[cells].T, out=values[:, cells])
+        values += mean
+        if log is not None:
+            values *= _ln_base(log)
+            np.exp(values, out=values)
+        return values
+
+    def _mean(self, mean: ArrayLike) -> np.ndarray:
+        values = _real("mean", mean)
+        if values.ndim == 0:
+            return np.asarray(number("mean", values))
+        if values.ndim > self.grid.ndim:
+            raise InputError(
+                f"mean has shape {values.shape}. Give a number or an array of {self.grid.shape}."
+            )
+        return self._active("mean", values)
+
+    def _active(self, name: str, values: np.ndarray) -> np.ndarray:
+        if values.shape[-self.grid.ndim :] != self.grid.shape:
+            raise InputError(
+                f"{name} has shape {values.shape}, but must lie on the grid, whose shape is {self.grid.shape}."
+            )
+        active = values[..., self.grid.mask]
+        if not np.isfinite(active).all():
+            raise InputError(f"{name} is NaN or infinite at an active cell. Give every active cell a value.")
+        return active
+
+    def __repr__(self) -> str:
+        kernel = self.kernel or "a custom kernel"
+        return f"Expansion({self.n_modes} modes, {self.energy:.2%} of the variance, {kernel}, {self.grid})"

@@ -1,0 +1,168 @@
+"""The equispaced, optionally masked grid on which a field lives."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpc_kle.errors import InputError, did_you_mean, items, number, whole
+
+MAX_CELLS = 2**31 - 1  # the operator numbers cells with 32 bits
+PerAxis = float | Sequence[float] | np.ndarray
+
+
+def check_shape(shape: Any) -> tuple[int, ...]:
+    """`shape` as a tuple of cell counts. Absurd sizes are refused before anything is allocated."""
+    counts = tuple(whole("each entry of shape", n) for n in items(shape))
+    if not 1 <= len(counts) <= 32:
+        raise InputError(f"shape has {len(counts)} axes. Give one cell count per axis, such as (128, 128).")
+    if math.prod(counts) > MAX_CELLS:
+        raise InputError(
+            f"shape {counts} has {math.prod(counts):,} cells, and the limit is {MAX_CELLS:,}. "
+            "Use a coarser grid."
+        )
+    return counts
+
+
+def _offsets(shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Open mesh of the cell centres, measured from the middle of a box of side 1."""
+    return list(np.ix_(*[(2 * np.arange(n) + 1 - n) / (2 * n) for n in shape]))
+
+
+def _box(shape: tuple[int, ...]) -> np.ndarray:
+    return np.ones(shape, dtype=bool)
+
+
+def _l_shape(shape: tuple[int, ...]) -> np.ndarray:
+    if len(shape) < 2:
+        raise InputError(f"The l-shape mask needs two axes or more, but shape is {shape}. Use 'box'.")
+    x, y = _offsets(shape)[:2]
+    return np.broadcast_to((x <= 0) | (y <= 0), shape).copy()
+
+
+def _circular_cutout(shape: tuple[int, ...]) -> np.ndarray:
+    return np.asarray(sum(x * x for x in _offsets(shape)) > 0.25**2)
+
+
+BUILTIN_MASKS: dict[str, Callable[[tuple[int, ...]], np.ndarray]] = {
+    "box": _box,
+    "l-shape": _l_shape,
+    "circular-cutout": _circular_cutout,
+}
+
+
+def _per_axis(name: str, value: PerAxis, ndim: int, above: float) -> tuple[float, ...]:
+    values = tuple(number(name, v, above=above) for v in items(value))
+    if len(values) not in (1, ndim):
+        raise InputError(
+            f"{name} is {value!r}, but the grid is {ndim}-D. Give one number, or one for each axis."
+        )
+    return values * (ndim // len(values))
+
+
+def _checked_mask(mask: ArrayLike | str | None, shape: tuple[int, ...]) -> np.ndarray:
+    if mask is None or isinstance(mask, str):
+        name = "box" if mask is None else mask.strip().lower().replace("_", "-")
+        if name not in BUILTIN_MASKS:
+            raise InputError(
+                f"There is no built-in mask {mask!r}. {did_you_mean(name, BUILTIN_MASKS)} "
+                "For a file, use read_grid."
+            )
+        mask = BUILTIN_MASKS[name](shape)
+    values = np.asarray(np.ma.filled(mask, False))
+    if values.shape != shape:
+        hint = " Axis 0 is x: transpose the mask." if values.shape == shape[::-1] else " Make them agree."
+        raise InputError(f"The mask has shape {values.shape}, but the grid has shape {shape}.{hint}")
+    if values.dtype != bool and not (values.dtype.kind in "iuf" and ((values == 0) | (values == 1)).all()):
+        raise InputError(
+            f"The mask holds {values.dtype} values other than 0 and 1. "
+            "Pass booleans that say which cells are active, such as `array > 0`."
+        )
+    if not values.any():
+        raise InputError("The mask has no active cell. True marks an active cell: is the mask inverted?")
+    result = np.array(values, dtype=bool, order="C")
+    result.flags.writeable = False
+    return result
+
+
+class Grid:
+    """A box of equal cells, of which `mask` picks the active ones.
+
+    Give the box's size as `extent` or the cell's as `spacing`; with neither, the box is the unit cube.
+    `origin` is its lower corner. `mask` is a boolean array of this shape, or a built-in name:
+    "box", "l-shape" or "circular-cutout".
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        extent: PerAxis | None = None,
+        *,
+        spacing: PerAxis | None = None,
+        origin: PerAxis | None = None,
+        mask: ArrayLike | str | None = None,
+    ) -> None:
+        self.shape = check_shape(shape)
+        sides = _per_axis("extent", 1.0 if extent is None else extent, self.ndim, 0.0)
+        self.spacing = tuple(side / n for side, n in zip(sides, self.shape, strict=True))
+        if spacing is not None:
+            implied, self.spacing = self.spacing, _per_axis("spacing", spacing, self.ndim, 0.0)
+            if extent is not None and not np.allclose(implied, self.spacing, rtol=1e-12, atol=0):
+                raise InputError(
+                    f"extent {sides} over shape {self.shape} makes cells of {implied}, "
+                    f"but spacing is {self.spacing}. Give only one of the two."
+                )
+        self.origin = _per_axis("origin", 0.0 if origin is None else origin, self.ndim, -math.inf)
+        self.mask = _checked_mask(mask, self.shape)
+        self.n_active = int(np.count_nonzero(self.mask))
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """The box's side lengths."""
+        return tuple(h * n for h, n in zip(self.spacing, self.shape, strict=True))
+
+    @property
+    def cell_volume(self) -> float:
+        """The length, area or volume of one cell."""
+        return math.prod(self.spacing)
+
+    def centres(self) -> tuple[np.ndarray, ...]:
+        """The coordinates of the cell centres, one array per axis."""
+        axes = zip(self.origin, self.spacing, self.shape, strict=True)
+        return tuple(corner + h * (np.arange(n) + 0.5) for corner, h, n in axes)
+
+    def unpack(self, values: ArrayLike) -> np.ndarray:
+        """Put values of shape (..., n_active) on the grid, with NaN at the inactive cells."""
+        values = np.asarray(values)
+        if values.shape[-1:] != (self.n_active,):
+            raise InputError(
+                f"The values have shape {values.shape}, but the last axis must hold one for each of "
+                f"the {self.n_active} active cells."
+            )
+        result = np.full(values.shape[:-1] + self.shape, np.nan, dtype=np.result_type(values, np.float32))
+        flat = self.mask.ravel()
+        for target, row in zip(result.reshape(-1, flat.size), values.reshape(-1, self.n_active), strict=True):
+            target[flat] = row
+        return result
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Grid)
+            and (self.spacing, self.origin) == (other.spacing, other.origin)
+            and np.array_equal(self.mask, other.mask)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.shape, self.spacing, self.origin, self.n_active))
+
+    def __repr__(self) -> str:
+        cells = " x ".join(map(str, self.shape))
+        widths = " x ".join(f"{h:g}" for h in self.spacing)
+        return f"Grid({cells} cells of {widths}, {self.n_active} active)"

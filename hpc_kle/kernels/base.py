@@ -1,0 +1,79 @@
+"""What every kernel can do, and sums of kernels."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpc_kle.errors import InputError
+
+
+class Kernel(ABC):
+    """A stationary covariance function c(h). Call it on displacements; add kernels with `+`."""
+
+    nugget: float
+
+    def __call__(self, lags: ArrayLike) -> np.ndarray:
+        """The covariances (...) at the displacements (..., d). The nugget counts at zero alone."""
+        lags = np.asarray(lags, dtype=float)
+        if lags.ndim == 0 or lags.shape[-1] == 0:
+            raise InputError(f"lags has shape {lags.shape}, but must have shape (..., d), as [[0.1], [0.2]].")
+        self.check(lags.shape[-1])
+        rows = lags.reshape(-1, lags.shape[-1])
+        return (self.evaluate(list(rows.T)) + self.nugget * ~rows.any(axis=1)).reshape(lags.shape[:-1])
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return Sum(self.terms + other.terms) if isinstance(other, Kernel) else NotImplemented
+
+    def __radd__(self, other: int) -> "Kernel":
+        return self if other == 0 else NotImplemented  # `sum` starts from 0
+
+    @property
+    def terms(self) -> tuple["Kernel", ...]:
+        """The summands."""
+        return (self,)
+
+    @abstractmethod
+    def evaluate(self, components: Sequence[np.ndarray]) -> np.ndarray:
+        """c without the nugget, from one array of displacements per axis. They broadcast together."""
+
+    @abstractmethod
+    def check(self, ndim: int) -> None:
+        """Raise InputError unless the kernel can serve a grid of `ndim` axes."""
+
+    @abstractmethod
+    def spec(self) -> dict[str, Any]:
+        """A description in plain values, the same for every way of writing this kernel."""
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Kernel):
+    """c = c₁ + c₂ + ..., as `k1 + k2` makes it."""
+
+    summands: tuple[Kernel, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "nugget", sum(term.nugget for term in self.summands))
+
+    @property
+    def terms(self) -> tuple[Kernel, ...]:
+        return self.summands
+
+    def evaluate(self, components: Sequence[np.ndarray]) -> np.ndarray:
+        return reduce(np.add, (term.evaluate(components) for term in self.summands))
+
+    def check(self, ndim: int) -> None:
+        for term in self.summands:
+            term.check(ndim)
+
+    def spec(self) -> dict[str, Any]:
+        specs = sorted((term.spec() for term in self.summands), key=lambda s: json.dumps(s, sort_keys=True))
+        return {"kernel": "sum", "terms": specs}
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.summands))

@@ -1,0 +1,86 @@
+"""Kernels that come from outside: a user's function, or a GSTools model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpc_kle.errors import InputError, number
+from hpc_kle.kernels.base import Kernel
+
+
+@dataclass(frozen=True, repr=False)
+class Custom(Kernel):
+    """c(h) = function(h), where `function` maps displacements (n, d) to covariances (n,).
+
+    It must be even, c(-h) = c(h), and finite; that is checked on the grid's displacements.
+    """
+
+    function: Callable[[np.ndarray], ArrayLike]
+    _: KW_ONLY
+    nugget: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"Custom needs a function of the displacements, but got {self.function!r}.")
+        object.__setattr__(self, "nugget", number("nugget", self.nugget, least=0.0))
+
+    def evaluate(self, components: Sequence[np.ndarray]) -> np.ndarray:
+        mesh = np.stack(np.broadcast_arrays(*components), axis=-1)
+        lags = mesh.reshape(-1, len(components))
+        values = np.asarray(self.function(lags.copy()))  # a copy, as the function may work in place
+        if values.shape not in ((len(lags),), (len(lags), 1)) or values.dtype.kind not in "fiub":
+            raise InputError(
+                f"{self} gave {values.dtype} values of shape {values.shape} for displacements of shape "
+                f"{lags.shape}. It must give one real number for each row: reduce over axis=-1."
+            )
+        bad = np.flatnonzero(~np.isfinite(values))
+        if bad.size:
+            raise InputError(
+                f"{self} gave {values.flat[bad[0]]} at the displacement {lags[bad[0]].tolist()}. "
+                "A covariance is finite everywhere, never NaN: treat that case in the function."
+            )
+        return values.astype(float).reshape(mesh.shape[:-1])
+
+    def check(self, ndim: int) -> None:
+        if isinstance(self.function, GSToolsCovariance) and self.function.model.dim != ndim:
+            raise InputError(
+                f"The GSTools model has dim={self.function.model.dim}, but the displacements are {ndim}-D. "
+                f"Build it with dim={ndim}."
+            )
+
+    def spec(self) -> dict[str, Any]:
+        named: Any = self.function if hasattr(self.function, "__qualname__") else type(self.function)
+        name = f"{getattr(named, '__module__', None)}:{named.__qualname__}"
+        return {"kernel": "custom", "function": name, "nugget": self.nugget}
+
+    def __repr__(self) -> str:
+        return f"Custom({getattr(self.function, '__qualname__', self.function)})"
+
+
+@dataclass(frozen=True)
+class GSToolsCovariance:
+    """A GSTools model's covariance, with its anisotropy and rotation, as a function of displacements."""
+
+    model: Any
+
+    def __call__(self, lags: np.ndarray) -> np.ndarray:
+        return self.model.cov_spatial(lags.T)
+
+
+def as_kernel(kernel: Any) -> Kernel:
+    """`kernel` itself, or the Kernel for a GSTools covariance model."""
+    if isinstance(kernel, Kernel):
+        return kernel
+    if hasattr(kernel, "cov_spatial") and not isinstance(kernel, type):
+        if getattr(kernel, "latlon", False):
+            raise InputError(
+                "A GSTools model with latlon=True is not stationary on a grid. Project it first."
+            )
+        return Custom(GSToolsCovariance(kernel), nugget=kernel.nugget)
+    raise InputError(
+        f"kernel is {kernel!r}, but must be a kernel such as Matern(length=0.1, nu=1.5) or a GSTools model. "
+        "Wrap a function in Custom(function)."
+    )

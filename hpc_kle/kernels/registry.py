@@ -1,0 +1,54 @@
+"""Kernels by name, for job files, flags and stored results."""
+
+import re
+import unicodedata
+from dataclasses import MISSING, fields
+from typing import Any
+
+from hpc_kle.errors import InputError, did_you_mean
+from hpc_kle.kernels import families
+from hpc_kle.kernels.base import Kernel, Sum
+from hpc_kle.kernels.scaled import Scaled
+
+KERNELS: dict[str, type[Scaled]] = {
+    cls.name: cls
+    for cls in vars(families).values()
+    if isinstance(cls, type) and issubclass(cls, Scaled) and cls is not Scaled
+}
+_ALIASES = {"gaussian": "squared-exponential", "gauss": "squared-exponential", "rbf": "squared-exponential"}
+
+
+def _letters(name: str) -> str:
+    """`name` without case, accents or separators."""
+    return re.sub(r"[\s_\-\u0300-\u036f\u2010-\u2015]", "", unicodedata.normalize("NFKD", name).lower())
+
+
+def kernel_class(name: str) -> type[Scaled]:
+    """The built-in kernel of this name, however it is spelt."""
+    spelling = _letters(str(name))
+    for canonical, cls in KERNELS.items():
+        if spelling == _letters(canonical) or _ALIASES.get(spelling) == canonical:
+            return cls
+    raise InputError(f"There is no kernel {name!r}. {did_you_mean(name, [*KERNELS, 'gaussian'])}")
+
+
+def make_kernel(name: str, **arguments: Any) -> Kernel:
+    """The built-in kernel `name` with these arguments."""
+    cls = kernel_class(name)
+    for key in arguments:
+        if key not in cls.parameters():
+            raise InputError(f"The {cls.name} kernel takes no {key!r}. {did_you_mean(key, cls.parameters())}")
+    for field in fields(cls):
+        if field.default is MISSING and field.name not in arguments:
+            raise InputError(f"The {cls.name} kernel needs {field.name!r}. Give it a value.")
+    return cls(**arguments)
+
+
+def from_spec(spec: dict[str, Any]) -> Kernel | None:
+    """The kernel that `Kernel.spec` described, or None if it holds a user's function."""
+    arguments = dict(spec)
+    name = arguments.pop("kernel")
+    if name == "sum":
+        terms = [from_spec(term) for term in arguments["terms"]]
+        return None if None in terms else Sum(tuple(filter(None, terms)))
+    return None if name == "custom" else make_kernel(name, **arguments)

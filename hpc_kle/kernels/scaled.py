@@ -1,0 +1,97 @@
+"""The common part of the built-in kernels: lengths, rotation, variance and nugget."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, MISSING, dataclass, fields
+from functools import reduce
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hpc_kle.errors import InputError, items, number
+from hpc_kle.kernels.base import Kernel
+from hpc_kle.kernels.rotation import planes, principal_axes
+
+
+@dataclass(frozen=True, repr=False)
+class Scaled(Kernel):
+    """c(h) = variance · correlation(r), with r the size of h along the principal axes, in lengths."""
+
+    name: ClassVar[str]
+    isotropic_norm: ClassVar[bool] = True  # r is Euclidean, so turning equal lengths changes nothing
+
+    length: float | Sequence[float]
+    _: KW_ONLY
+    angle: float | Sequence[float] = 0.0
+    variance: float = 1.0
+    nugget: float = 0.0
+
+    def __post_init__(self) -> None:
+        for key, limits in (("length", {"above": 0.0}), ("angle", {})):
+            values = tuple(number(key, value, **limits) for value in items(getattr(self, key)))
+            if not values:
+                raise InputError(f"{key} is empty. Give one number, or a list of them.")
+            object.__setattr__(self, key, values[0] if len(values) == 1 else values)
+        self._require("variance", least=0.0)
+        self._require("nugget", least=0.0)
+        if self.variance + self.nugget == 0:
+            raise InputError("variance is 0 and so is the nugget. Make one of them positive.")
+
+    def _require(self, key: str, **limits: float) -> None:
+        object.__setattr__(self, key, number(key, getattr(self, key), **limits))
+
+    @classmethod
+    def parameters(cls) -> list[str]:
+        """The names of the constructor's arguments."""
+        return [field.name for field in fields(cls)]
+
+    @abstractmethod
+    def correlation(self, r: np.ndarray) -> np.ndarray:
+        """The correlation at distances r >= 0."""
+
+    def distance(self, scaled: Sequence[np.ndarray]) -> np.ndarray:
+        """r, from the displacements along the principal axes in units of their lengths."""
+        return np.sqrt(reduce(np.add, (x * x for x in scaled)))
+
+    @property
+    def rotated(self) -> bool:
+        """Whether the angles have any effect."""
+        return any(items(self.angle)) and not (self.isotropic_norm and len(set(items(self.length))) == 1)
+
+    def evaluate(self, components: Sequence[np.ndarray]) -> np.ndarray:
+        ndim = len(components)
+        if self.rotated:
+            components = [
+                reduce(np.add, (weight * x for weight, x in zip(axis, components, strict=True)))
+                for axis in principal_axes(items(self.angle), ndim).T
+            ]
+        lengths = np.broadcast_to(self.length, ndim)
+        with np.errstate(over="ignore", under="ignore"):  # an r that overflows is simply very far
+            r = self.distance([x / length for x, length in zip(components, lengths, strict=True)])
+            return self.variance * self.correlation(r)
+
+    def check(self, ndim: int) -> None:
+        if len(items(self.length)) not in (1, ndim):
+            raise InputError(
+                f"length is {self.length}, but the displacements are {ndim}-D. "
+                "Give one length, or one for each axis."
+            )
+        angles, wanted = items(self.angle), len(planes(ndim))
+        if any(angles) and len(angles) not in (min(1, wanted), wanted):
+            remedy = {0: "Leave it out.", 1: "Give one angle."}.get(wanted, f"Give 1 or {wanted} angles.")
+            raise InputError(f"angle is {self.angle}, but the displacements are {ndim}-D. {remedy}")
+
+    def spec(self) -> dict[str, Any]:
+        spec = {"kernel": self.name} | {key: getattr(self, key) for key in self.parameters()}
+        lengths, angles = items(self.length), items(self.angle) if self.rotated else [0.0]
+        spec["length"] = lengths if len(set(lengths)) > 1 else lengths[0]
+        spec["angle"] = angles if any(angles[1:]) else angles[0]
+        return spec
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{field.name}={getattr(self, field.name)}"
+            for field in sorted(fields(self), key=lambda field: field.kw_only is True)
+            if not field.kw_only or field.default is MISSING or getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"

@@ -1,0 +1,1 @@
+"""Products with the covariance matrix by FFT. All compiled code lives here."""

@@ -1,0 +1,53 @@
+"""How much memory this process can really have."""
+
+import os
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+# The files with a group's limit and usage, and the statistic that counts its file cache.
+_CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}active_file")
+_CGROUP_V2 = ("memory.max", "memory.current", "{}active_file")
+
+
+def cgroup_room(listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> list[int]:
+    """The bytes left under each memory limit of this process's control groups and their ancestors."""
+    room = []
+    for line in listing.read_text().splitlines() if listing.exists() else []:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        base, (limit, usage, cache) = (root / "memory", _CGROUP_V1) if controllers else (root, _CGROUP_V2)
+        path = Path(group.lstrip("/"))
+        for folder in (base / level for level in (path, *path.parents)):
+            try:
+                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                stats = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())
+            except (OSError, ValueError):  # not mounted here, or the limit is "max"
+                continue
+            # The kernel gives up file cache before it kills anything.
+            room.append(left + sum(int(stats.get(cache.format(state), 0)) for state in ("", "in")))
+    return room
+
+
+def _slurm_limit() -> Iterator[int]:
+    """The job's memory on this node. Sites without cgroups enforce it by polling."""
+    per_node, per_cpu, cpus = (
+        int(value) if (value := os.environ.get(name, "")).isdigit() else 0
+        for name in ("SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE")
+    )
+    if mebibytes := per_node or per_cpu * cpus:
+        yield mebibytes * 2**20
+
+
+def available_memory() -> int:
+    """The bytes that this process could still get, if no other process grew."""
+    used = psutil.Process().memory_info()
+    room = [psutil.virtual_memory().available, *cgroup_room()]
+    room += [limit - used.rss for limit in _slurm_limit()]
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        room.append(address_space - used.vms)
+    return max(0, min(room))
