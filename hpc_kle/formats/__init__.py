@@ -1,1 +1,1 @@
-"""Masks in, expansions and fields out."""
+"""Masks in, fields out: everything that knows a file format."""
