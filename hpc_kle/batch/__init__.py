@@ -1,0 +1,1 @@
+"""Sweeps: job files, the store, and the spreading of cases over ranks."""

@@ -1,0 +1,96 @@
+"""Solving one case and writing its file. This runs in a rank's worker."""
+
+import errno
+import json
+import socket
+import sys
+import time
+import warnings
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+import h5py
+
+from hpc_kle.batch.case import Case
+from hpc_kle.batch.index import refresh_index
+from hpc_kle.batch.job import Job
+from hpc_kle.batch.layout import Layout
+from hpc_kle.batch.worker import Outcome
+from hpc_kle.errors import KLEWarning
+from hpc_kle.expansion import SAMPLE_BATCH, Expansion
+from hpc_kle.formats.container import writing
+from hpc_kle.formats.hdf5 import write_expansion
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_REFRESH_SECONDS = 5.0  # the least time between two refreshes of the index during a run
+_REFRESH_SHARE = 0.05  # and the most of rank 0's time that they may take
+
+
+class Executor:
+    """The work function of a sweep."""
+
+    def __init__(self, job: Job, layout: Layout) -> None:
+        self.job, self.layout = job, layout
+        self._refresh_at = time.monotonic() + _REFRESH_SECONDS
+
+    def prepare(self) -> None:
+        """Pay for the imports before the first case, while the rank is still reading the store."""
+        import_module("hpc_kle.solving")
+        sys.path.append(str(self.job.folder))  # a user's kernel may import its neighbours when it is called
+
+    def __call__(self, case_id: str, *, rank: int, threads: int) -> Outcome:
+        from hpc_kle.solving import solve
+
+        case = self.job.cases[case_id]
+        if self.layout.case(case_id).exists():
+            return Outcome()  # another run on this store has done it since we began
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", KLEWarning)
+            kle = solve(case.grid, case.kernel, **vars(case.request) | {"threads": threads})
+        outcome = Outcome(warning=" ".join(dict.fromkeys(str(warning.message) for warning in caught)))
+        start = time.perf_counter()
+        run = {"rank": rank, "host": socket.gethostname(), "threads": threads, "warning": outcome.warning}
+        try:
+            self._write(case, kle, run)
+        except OSError as error:
+            if error.errno in _NO_ROOM:
+                outcome.error = f"Cannot write {error.filename}: {error.strerror}. Make room, and run again."
+                outcome.halt = True
+            elif not self.layout.case(case_id).exists():
+                raise
+        if rank == 0 and time.monotonic() > self._refresh_at:
+            self._refresh()
+        outcome.io = time.perf_counter() - start
+        return outcome
+
+    def _write(self, case: Case, kle: Expansion, run: dict[str, Any]) -> None:
+        with writing(self.layout.case(case.id), "expansion", overwrite=True) as file:
+            file.attrs["id"] = case.id
+            file.attrs["params"] = json.dumps(case.params)
+            file.attrs["run"] = json.dumps(run)
+            write_expansion(file, kle, case.storage.dtype if case.storage.eigenvectors else None)
+            if case.storage.samples:
+                _write_samples(file, case, kle, run["threads"])
+
+    def _refresh(self) -> None:
+        """Keep the index close behind the run: `status` and the final refresh then have few files to open."""
+        start = time.monotonic()
+        with suppress(OSError):  # the final refresh will report it
+            refresh_index(self.layout)
+        self._refresh_at = start + max(_REFRESH_SECONDS, (time.monotonic() - start) / _REFRESH_SHARE)
+
+
+def _write_samples(file: h5py.File, case: Case, kle: Expansion, threads: int) -> None:
+    from threadpoolctl import threadpool_limits
+
+    storage, shape = case.storage, case.grid.shape
+    chunks = (1, max(1, min(shape[0], 2**20 * shape[0] // case.grid.mask.size)), *shape[1:])
+    fields = file.create_dataset(
+        "samples", (storage.samples, *shape), storage.dtype, chunks=chunks, fletcher32=True
+    )
+    with threadpool_limits(threads):
+        for start in range(0, storage.samples, SAMPLE_BATCH):
+            count = min(SAMPLE_BATCH, storage.samples - start)
+            batch = kle.sample(count, storage.seed, start=start, mean=storage.mean, log=storage.log)
+            fields[start : start + count] = batch

@@ -1,0 +1,34 @@
+"""A store as one self-contained file."""
+
+import json
+import os
+
+import h5py
+
+from hpc_kle.batch.index import write_table
+from hpc_kle.batch.store import Store
+from hpc_kle.errors import InputError
+from hpc_kle.formats.container import writing
+
+
+def pack(store: Store, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Copy the table and every finished case into one HDF5 file. No damaged array gets in."""
+    if os.path.realpath(path) == os.path.realpath(store.path / "store.h5"):
+        raise InputError(f"{path} is the store's own index. Choose another name.")
+    with writing(path, "store", overwrite=overwrite) as file:
+        file.attrs["packed"] = True
+        file["runs"] = json.dumps(store.runs())
+        write_table(file, store._records)
+        cases = file.create_group("cases")
+        for case in store:
+            with store._open_case(case.id) as source:
+                _verify(source)
+                source.copy(source, cases, case.id)
+
+
+def _verify(case: h5py.Group) -> None:
+    """Read every chunk, which tests its checksum. Copying does not."""
+    for dataset in case.values():
+        if dataset.fletcher32:
+            for chunk in dataset.iter_chunks():
+                dataset[chunk]

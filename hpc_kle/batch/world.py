@@ -1,0 +1,127 @@
+"""The MPI ranks of a run. A process that no launcher started is a world of one, and never loads MPI."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from hpc_kle.errors import InputError
+
+T = TypeVar("T")
+
+# What launchers tell their processes. The first that is set counts: mpiexec may itself run under srun.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_SHORTEST_NAP, _LONGEST_NAP = 1e-4, 1e-2
+
+
+def nap(waited: float) -> float:
+    """How long to sleep between polls: quick answers are seen quickly, and a long wait costs no CPU."""
+    return min(max(waited / 10, _SHORTEST_NAP), _LONGEST_NAP)
+
+
+class World:
+    """The ranks, with collective operations that sleep while they wait: MPI's own would spin."""
+
+    def __init__(self, comm: Any = None, library: str = "no MPI") -> None:
+        self.comm, self.library = comm, library
+        self.rank: int = comm.rank if comm else 0
+        self.size: int = comm.size if comm else 1
+        self._agreed_error: BaseException | None = None
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        self._meet()
+        return self.comm.allgather(value) if self.comm else [value]
+
+    def gather_on_node(self, value: T) -> list[T]:
+        """The values of the ranks that share this rank's memory."""
+        if not self.comm:
+            return [value]
+        self._meet()
+        node = self.comm.Split_type(sys.modules["mpi4py.MPI"].COMM_TYPE_SHARED)
+        values = node.allgather(value)
+        node.Free()
+        return values
+
+    def from_first(self, action: Callable[[], T]) -> T:
+        """Do something on rank 0 alone, and give every rank its result or its error."""
+        result: Any = self.together(lambda: None if self.rank else action())
+        return self.comm.bcast(result) if self.comm else result
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Do something on every rank. Bad input or a file error on any one of them is raised on all."""
+        problem: Exception | None = None
+        try:
+            result = action()
+        except (InputError, OSError) as error:
+            problem = error
+        for first in filter(None, self.gather(problem)):
+            self._agreed_error = problem or first
+            raise self._agreed_error
+        return result
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """End the whole job on an error that the other ranks do not know of, and would wait for ever on."""
+        try:
+            yield
+        except BaseException as error:
+            if self.comm and error is not self._agreed_error:
+                print(
+                    f"Rank {self.rank} ends the job:\n{traceback.format_exc()}", file=sys.stderr, flush=True
+                )
+                time.sleep(0.2)  # or the launcher may drop that message
+                self.comm.Abort(1)
+            raise
+        finally:
+            if self.comm:
+                self.comm.Free()
+
+    def _meet(self) -> None:
+        if self.comm:
+            request, start = self.comm.Ibarrier(), time.monotonic()
+            while not request.Test():
+                time.sleep(nap(time.monotonic() - start))
+
+
+def join_world(expect_ranks: int | None = None) -> World:
+    """The world that this process was started in. A launch that gave separate worlds is refused."""
+    launched = next((int(os.environ[v]) for v in _SIZE_VARIABLES if os.environ.get(v, "").isdigit()), None)
+    unsized = launched is None and any(name in os.environ for name in _RANK_VARIABLES)
+    world = _mpi_world() if (launched or 1) > 1 or unsized or _running_mpi() else World()
+    expected = expect_ranks or max(launched or 1, world.size)
+    if expected != world.size:
+        raise InputError(
+            f"Expected {expected} ranks, but this process is in a world of {world.size} ({world.library}). "
+            "The launcher and the MPI library must match: use `srun --mpi=pmi2` with MPICH, "
+            "`srun --mpi=pmix` with Open MPI, or the library's own mpiexec. To run without MPI, use "
+            "`--ranks N` and no launcher."
+        )
+    return world
+
+
+def is_first_rank() -> bool:
+    """Whether this process is the one that speaks for the run."""
+    return not _running_mpi() or sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0
+
+
+def _running_mpi() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
+
+
+def _mpi_world() -> World:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"This process is one of several ranks, but MPI does not load ({str(error).splitlines()[0]}). "
+            "Load your site's MPI module, install hpc-kle[mpich], or use `--ranks N` and no launcher."
+        ) from error
+    title = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
+    library = " ".join(title.replace("Version:", "").split())
+    return World(MPI.COMM_WORLD.Dup() if MPI.COMM_WORLD.size > 1 else None, library)

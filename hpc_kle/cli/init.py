@@ -1,0 +1,19 @@
+"""hpc-kle init"""
+
+import shlex
+from pathlib import Path
+
+import click
+
+from hpc_kle.formats.atomic import replacing
+
+
+@click.command("init")
+@click.argument("file", default="job.toml", type=click.Path(path_type=Path))
+@click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
+def command(file: Path, overwrite: bool) -> None:
+    """Write a commented starter job, by default job.toml."""
+    with replacing(file, overwrite=overwrite) as temporary:
+        temporary.write_bytes(Path(__file__).with_name("starter.toml").read_bytes())
+    name = shlex.quote(str(file))
+    click.echo(f"Wrote {file}. Check it with `hpc-kle plan {name}`, and run it with `hpc-kle run {name}`.")

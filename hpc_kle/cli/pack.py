@@ -1,0 +1,23 @@
+"""hpc-kle pack"""
+
+from pathlib import Path
+
+import click
+
+from hpc_kle.errors import format_bytes
+
+
+@click.command("pack")
+@click.argument("path", metavar="STORE", type=click.Path(path_type=Path))
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
+def command(path: Path, file: Path, overwrite: bool) -> None:
+    """Copy a store into one self-contained HDF5 file."""
+    from hpc_kle.batch.pack import pack
+    from hpc_kle.batch.store import open_store
+
+    store = open_store(path)
+    pack(store, file, overwrite=overwrite)
+    click.echo(f"Packed {len(store)} cases into {file} ({format_bytes(file.stat().st_size)}).")
+    if unfinished := sum(store.counts.values()) - len(store):
+        click.echo(f"Warning: {unfinished} cases have failed or are pending, and have only a row.", err=True)

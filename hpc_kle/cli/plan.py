@@ -1,0 +1,46 @@
+"""hpc-kle plan"""
+
+from pathlib import Path
+
+import click
+
+from hpc_kle.errors import format_bytes
+
+_SHORT_TABLE = 40
+
+
+@click.command("plan")
+@click.argument("path", metavar="JOB", type=click.Path(path_type=Path))
+@click.option("--all", "every", is_flag=True, help=f"List every case, not only the first {_SHORT_TABLE}.")
+def command(path: Path, every: bool) -> None:
+    """Check a job, and show its cases, memory and disk."""
+    from hpc_kle.batch.job import load_job
+    from hpc_kle.batch.plan import cost, grid_table
+    from hpc_kle.batch.tables import shared_keys, text_table, varying_keys
+    from hpc_kle.resources import available_memory
+
+    job, limit = load_job(path), None if every else _SHORT_TABLE
+    params = list(job.params().values())
+    keys, costs = varying_keys(params), list(map(cost, job.cases.values()))
+    rows = [
+        [
+            case.id,
+            *map(case.params.get, keys),
+            f"{'~' if case.request.energy else ''}{entry.modes}",
+            format_bytes(entry.memory),
+            format_bytes(entry.disk),
+        ]
+        for case, entry in zip(job.cases.values(), costs, strict=True)
+    ]
+    click.echo(f"{grid_table(job, limit)}\n\n{shared_keys(params)}")
+    click.echo(text_table(["id", *keys, "n_modes", "memory", "disk"], rows, limit))
+    peak, free = max(entry.memory for entry in costs), available_memory()
+    click.echo(
+        f"\nCases: {len(costs)}" + (f" ({job.duplicates} duplicates dropped)" if job.duplicates else "")
+    )
+    click.echo(f"Peak memory per rank: {format_bytes(peak)} ({format_bytes(free)} is available here)")
+    click.echo(f"Disk: {format_bytes(sum(entry.disk for entry in costs))}")
+    if any(case.request.energy for case in job.cases.values()):
+        click.echo("Where a case gives `energy`, its modes (~), memory and disk are guesses.")
+    if peak > free:
+        click.echo("Warning: the largest case does not fit the memory of this machine.", err=True)

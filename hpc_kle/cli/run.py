@@ -1,0 +1,50 @@
+"""hpc-kle run"""
+
+import re
+from pathlib import Path
+
+import click
+
+from hpc_kle.batch.signals import stop_requests
+from hpc_kle.cli import BAD_INPUT
+from hpc_kle.errors import InputError
+
+_COUNT = click.IntRange(min=1)
+
+
+def _share(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if match := re.fullmatch(r"(\d{1,9})/(\d{1,9})", text.strip()):
+        return int(match[1]), int(match[2])
+    raise click.BadParameter(f"{text!r} is not of the form I/K, such as 0/4.")
+
+
+@click.command("run")
+@click.argument("job", type=click.Path(path_type=Path))
+@click.option("--out", type=click.Path(path_type=Path), metavar="STORE", help="[default: results/JOB's name]")
+@click.option(
+    "--threads", type=_COUNT, metavar="T", help="Threads per rank. [default: its share of the CPUs]"
+)
+@click.option("--ranks", type=_COUNT, metavar="N", help="Start N ranks on this machine, with no launcher.")
+@click.option("--expect-ranks", type=_COUNT, metavar="N", help="Refuse an MPI world of any other size.")
+@click.option("--share", callback=_share, metavar="I/K", help="Do share I (from 0) of K, without MPI.")
+@click.option("--quiet", is_flag=True, help="Print only the closing counts.")
+def command(job: Path, **options: object) -> None:
+    """Run or resume a sweep: alone, or under mpiexec or srun."""
+    with stop_requests():  # before the imports, so that an early signal stops the run in good order too
+        import hpc_kle as hk
+        from hpc_kle.batch.report import Stopped
+        from hpc_kle.batch.world import is_first_rank
+
+        try:
+            report = hk.run(job, **options)  # type: ignore[arg-type]
+        except Stopped as stopped:
+            report = stopped.report
+        except (InputError, OSError):
+            if is_first_rank():
+                raise
+            raise SystemExit(BAD_INPUT) from None
+        if is_first_rank():
+            click.echo(report)
+    raise SystemExit(report.exit_code)
