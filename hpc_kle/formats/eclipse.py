@@ -13,14 +13,16 @@ from hpc_kle.formats.numbers import Numbers, Row, plain, to_number
 from hpc_kle.formats.raster import Point, Raster, Shape, format_shape
 from hpc_kle.grid import Grid, check_shape
 
-SUFFIXES = (".grdecl", ".data", ".inc")
+ECLIPSE_SUFFIXES = (".grdecl", ".data", ".inc")
 _FLAGS = re.IGNORECASE | re.MULTILINE
 
 
 def is_eclipse(path: Path, text: str) -> bool:
     """Whether the file is a keyword file and not a bare array."""
     named = re.search(r"^[ \t]*ACTNUM\b", text, _FLAGS) is not None
-    return path.suffix.lower() == ".grdecl" or (named and ("/" in text or path.suffix.lower() in SUFFIXES))
+    return path.suffix.lower() == ".grdecl" or (
+        named and ("/" in text or path.suffix.lower() in ECLIPSE_SUFFIXES)
+    )
 
 
 class _Deck:

@@ -1,8 +1,12 @@
-"""What a mask reader returns, and the turn between our axes and the order of maps."""
+"""Arrays on our axes, and the turn between those and the order of maps."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from hpc_kle.errors import InputError
+from hpc_kle.grid import Grid
 
 Shape = tuple[int, ...]
 Point = tuple[float, ...]
@@ -25,6 +29,21 @@ def from_map(values: np.ndarray) -> np.ndarray:
 def to_map(values: np.ndarray) -> np.ndarray:
     """(x, y[, z]) as ([layer from the top,] row from the north, column)."""
     return np.flip(values, tuple(range(1, values.ndim))).T
+
+
+def as_fields(grid: Grid, values: ArrayLike) -> np.ndarray:
+    """One field or a stack of them, as (n, *grid.shape)."""
+    fields = np.asarray(values)
+    if (
+        fields.dtype.kind not in "biuf"
+        or grid.shape not in (fields.shape, fields.shape[1:])
+        or not fields.size
+    ):
+        raise InputError(
+            f"The values are {fields.dtype} of shape {fields.shape}, but must be real numbers of shape "
+            f"{grid.shape}, or a stack of those. grid.unpack puts a vector over active cells on the grid."
+        )
+    return fields.reshape(-1, *grid.shape)
 
 
 def format_shape(shape: Shape) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpc_kle.errors import InputError, KLEWarning, did_you_mean, items
-from hpc_kle.formats.eclipse import is_eclipse, read_eclipse
+from hpc_kle.formats.eclipse import ECLIPSE_SUFFIXES, is_eclipse, read_eclipse
 from hpc_kle.formats.esri import is_esri, read_esri
 from hpc_kle.formats.npy import read_npy
 from hpc_kle.formats.polygons import Polygon, bounds, cover, read_polygons
@@ -23,6 +23,7 @@ ACTIVE_RULES = ("nonzero", "positive", "valid")
 Source = str | os.PathLike[str]
 
 _IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pbm", ".pgm", ".ppm")
+_POLYGONS = (".geojson", ".json")
 _CONVERT_FIRST = {
     ".xlsx": "Save the sheet as CSV.",
     ".xls": "Save the sheet as CSV.",
@@ -80,6 +81,22 @@ def read_grid(
     return Grid(mask.shape, mask=mask, **_placed(name, raster, box))
 
 
+def read_field(paths: list[Path], grid: Grid) -> np.ndarray:
+    """The values on `grid` that one array or raster holds, or one for each layer."""
+    box = dict.fromkeys(("spacing", "extent", "origin"))
+    for path in paths:
+        if path.suffix.lower() in (*_IMAGES, *_POLYGONS, *ECLIPSE_SUFFIXES):
+            raise InputError(f"{path} can only serve as a mask. Give a .npy, ESRI ASCII or text array.")
+    raster = _read_layers(paths, grid.shape, box) if paths[1:] else _read_file(paths[0], grid.shape, box)
+    own, wanted = raster.spacing + raster.origin, grid.spacing[:2] + grid.origin[: len(raster.origin)]
+    if own and not np.allclose(own, wanted, rtol=1e-9, atol=1e-6 * min(grid.spacing)):
+        raise InputError(
+            f"{paths[0]} has {_describe(raster)}, but the grid's are {grid.spacing} from {grid.origin}. "
+            "Resample the file to the grid."
+        )
+    return raster.values
+
+
 def _builtin_name(source: str) -> str | None:
     name = source.strip().lower().replace("_", "-").replace(" ", "-")
     return name if name in BUILTIN_MASKS else None
@@ -118,7 +135,7 @@ def _parse(path: Path, shape: Shape | None, box: dict[str, Any]) -> Raster:
 
         return read_image(path, shape)
     text = read_text(path)
-    if suffix in (".geojson", ".json") or text.lstrip().startswith("{"):
+    if suffix in _POLYGONS or text.lstrip().startswith("{"):
         return _rasterise(path, read_polygons(path, text), shape, box)
     if is_esri(text):
         return read_esri(path, text)

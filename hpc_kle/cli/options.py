@@ -1,0 +1,77 @@
+"""Options that `solve`, `sample`, `export` and `plot` share."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+class Numbers(click.ParamType):
+    """One number, or a list such as 0.3,0.1 or 64x32."""
+
+    name = "numbers"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            values = [float(word) for word in re.split(r"\s*[,x×\s]\s*", value.lower().strip("[]() "))]
+        except ValueError:
+            self.fail(f"{value!r} is not a number, or a list of them such as 64,32.", param, ctx)
+        return values if len(values) > 1 else values[0]
+
+
+def numbers(flag: str, text: str) -> Decorator:
+    """An option that takes one number or one for each axis."""
+    return click.option(flag, type=Numbers(), metavar="X[,Y,Z]", help=text)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator."""
+
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def output(text: str) -> Decorator:
+    """--out and --overwrite."""
+    return together(
+        click.option(
+            "--out", "-o", type=click.Path(path_type=Path), metavar="FILE", required=True, help=text
+        ),
+        click.option("--overwrite", is_flag=True, help="Replace files that exist."),
+    )
+
+
+def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Those of the named options that the user set."""
+    return {name: options[name] for name in names if options[name] is not None and options[name] is not False}
+
+
+GRID_KEYS = ("shape", "spacing", "extent", "origin", "active", "invert")
+grid = together(
+    numbers("--shape", "Cells along each axis."),
+    numbers("--spacing", "Cell size, where the mask file has none."),
+    numbers("--extent", "Box size, in place of --spacing.  [default: 1]"),
+    numbers("--origin", "The box's lower corner, where the mask file has none.  [default: 0]"),
+    click.option(
+        "--active", metavar="RULE", help="Which values are active: nonzero (default), positive or valid."
+    ),
+    click.option("--invert", is_flag=True, help="Swap active and inactive cells."),
+)
+case = click.option(
+    "--case",
+    "choices",
+    multiple=True,
+    metavar="ID|KEY=VALUE",
+    help="Choose from a store by the start of an id, or by job keys such as length=0.1. May be repeated.",
+)
+start = click.option(
+    "--start", type=click.IntRange(0), metavar="I", help="Number of the first mode or realisation."
+)

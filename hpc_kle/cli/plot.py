@@ -1,0 +1,86 @@
+"""`hpc-kle plot`: pictures."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hpc_kle.cli import options
+from hpc_kle.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+@click.command()
+@click.argument("source", nargs=-1, required=True)
+@options.case
+@click.option(
+    "--what",
+    type=click.Choice(["modes", "spectra", "samples", "variance", "mask"]),
+    help="By default the modes of one case, the spectra of several, or what else SOURCE holds.",
+)
+@click.option("--count", "-n", type=click.IntRange(1), default=4, metavar="N", help="Panels.  [default: 4]")
+@click.option("--start", type=click.IntRange(0), metavar="I", help="Number of the first realisation.")
+@options.numbers("--at", "In 3-D, the point through which the slices go.")
+@options.grid
+@options.output("A .png, .pdf, .svg or .jpg file.")
+def command(source: tuple[str, ...], out: Path, overwrite: bool, **flags: Any) -> None:
+    """Draw modes, spectra, fields or a mask.
+
+    SOURCE is a saved expansion, a samples file, a store or a packed store. It may also be a mask, or one
+    for each layer, to be checked before a solve; --shape to --invert then mean what they do for `solve`.
+    """
+    import h5py
+
+    from hpc_kle.formats.atomic import replacing
+
+    if out.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{out} is not the name of a picture. End it with one of {', '.join(_SUFFIXES)}.")
+    path = Path(source[0])
+    ours = path.is_dir() or path.suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path)
+    if ours and (source[1:] or options.given(flags, *options.GRID_KEYS)):
+        raise InputError(f"{path} has its own grid. Give it alone, and without the options of a mask file.")
+    with replacing(out, overwrite=overwrite) as temporary:
+        (_draw_results(path, flags) if ours else _draw_mask(source, flags)).savefig(temporary)
+    click.echo(f"Wrote {out}")
+
+
+def _draw_mask(source: tuple[str, ...], flags: dict[str, Any]) -> "Figure":
+    from hpc_kle import plots
+    from hpc_kle.formats.read import read_grid
+
+    if not Path(source[0]).exists() and (flags["shape"] is None or len(Path(source[0]).parts) > 1):
+        raise InputError(f"{source[0]} does not exist. Check the path; a built-in mask needs --shape.")
+    if flags["what"] not in (None, "mask") or flags["choices"]:
+        raise InputError(f"{source[0]} is no file of results, so only its mask can be drawn. Solve it first.")
+    grid = read_grid(source if source[1:] else source[0], **options.given(flags, *options.GRID_KEYS))
+    click.echo(grid)
+    return plots.mask(grid, at=flags["at"])
+
+
+def _draw_results(path: Path, flags: dict[str, Any]) -> "Figure":
+    from hpc_kle import plots
+    from hpc_kle.cli.sources import Source
+    from hpc_kle.plots.figures import check_panels
+
+    data, at = Source(path, flags["choices"]), flags["at"]
+    what = flags["what"] or (
+        "samples" if data.kind == "samples" else "spectra" if data.cases[1:] else "modes"
+    )
+    if flags["start"] is not None and what != "samples":
+        raise InputError(f"--start chooses realisations, and this picture is of the {what}. Leave it out.")
+    if what == "spectra":
+        return plots.spectra(data.cases or data.expansion())
+    click.echo(data.grid)
+    if what == "mask":
+        return plots.mask(data.grid, at=at)
+    if what == "variance":
+        return plots.variance(data.expansion(), at=at)
+    if what == "modes":
+        return plots.modes(data.expansion(), flags["count"], at=at)
+    numbers = data.numbers(what, flags["start"], flags["count"])
+    check_panels(len(numbers))
+    return plots.fields(data.grid, list(data.fields(what, numbers)), log=data.log, start=numbers.start, at=at)

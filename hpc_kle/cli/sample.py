@@ -1,0 +1,98 @@
+"""`hpc-kle sample`: realisations, streamed to an HDF5 file."""
+
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hpc_kle.cli import options
+from hpc_kle.errors import InputError
+
+if TYPE_CHECKING:
+    from hpc_kle.formats.samples import Batch
+    from hpc_kle.grid import Grid
+
+_BATCH_VALUES = 2**20
+
+
+@click.command()
+@click.argument("source", type=click.Path(path_type=Path))
+@options.case
+@click.option("--count", "-n", type=click.IntRange(1), metavar="N", help="How many realisations to draw.")
+@click.option(
+    "--seed", type=click.IntRange(0, 2**63 - 1), metavar="SEED", help="By default a new one, printed."
+)
+@options.start
+@click.option(
+    "--coefficients",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A .npy, CSV or text file with a row of coefficients for each field, in place of random ones.",
+)
+@click.option(
+    "--mean",
+    multiple=True,
+    metavar="NUMBER|FILE",
+    help="The mean (default 0), or with --log that of the logarithm. Repeat it for layers, from the top.",
+)
+@click.option("--log", type=click.Choice(["e", "10"]), help="Make log-normal fields, with this base.")
+@click.option("--modes", type=int, metavar="M", help="Use only the leading modes.")
+@click.option("--energy", type=float, help="Use only the modes that capture this share of the variance.")
+@options.output("The HDF5 file to write. Its /samples has the shape (n, x, y, ...).")
+def command(source: Path, choices: tuple[str, ...], out: Path, overwrite: bool, **flags: Any) -> None:
+    """Draw fields from SOURCE: a saved expansion, a store or a packed store."""
+    from hpc_kle.cli.progress import counted
+    from hpc_kle.cli.sources import Source
+    from hpc_kle.expansion import SAMPLE_BATCH
+    from hpc_kle.formats.atomic import check_target
+    from hpc_kle.formats.samples import read_coefficients, write_samples
+
+    table, log, start = flags["coefficients"], flags["log"], flags["start"] or 0
+    if (table is None) == (flags["count"] is None) or (table and flags["seed"] is not None):
+        raise InputError("Give either --count (with --seed, to repeat a draw) or --coefficients.")
+    check_target(out, overwrite=overwrite)
+    if out.exists() and source.exists() and out.samefile(source):
+        raise InputError(f"{out} is the source itself, which would be lost. Choose another name.")
+    if out.suffix.lower() not in ("", ".h5", ".hdf5", ".hdf"):
+        raise InputError(
+            f"sample writes HDF5, not {out.suffix}. Name a .h5 file; `hpc-kle export` converts it."
+        )
+    kle = Source(source, choices).expansion()
+    if cut := options.given(flags, "modes", "energy"):
+        kle = kle.truncate(**cut)
+    click.echo(f"{kle.grid}\n{kle.n_modes} modes capture {kle.energy:.2%} of the variance.")
+    mean = _mean(flags["mean"], kle.grid)
+    given = None if table is None else read_coefficients(table, kle.n_modes)
+    count = flags["count"] if given is None else len(given)
+    seed = secrets.randbits(32) if flags["seed"] is None else flags["seed"]
+    size = SAMPLE_BATCH * max(1, min(32, _BATCH_VALUES // (SAMPLE_BATCH * kle.grid.mask.size)))
+
+    def batches() -> Iterator["Batch"]:
+        for first in counted(range(0, count, size), count, size):
+            n = min(size, count - first)
+            if given is None:
+                fields = kle.sample(n, seed, start=start + first, mean=mean, log=log)
+                yield kle.coefficients(n, seed, start + first), fields
+            else:
+                yield given[first : first + n], kle.field(given[first : first + n], mean, log=log)
+
+    attrs = {"start": start, "log": log or "", "energy": kle.energy} | ({} if table else {"seed": seed})
+    write_samples(out, kle.grid, (count, kle.n_modes), batches(), overwrite=overwrite, **attrs)
+    click.echo(f"Wrote {count} realisations of {table or f'seed {seed}'} to {out}")
+
+
+def _mean(words: tuple[str, ...], grid: "Grid") -> Any:
+    from hpc_kle.formats.read import read_field
+
+    try:
+        (word,) = words or ["0"]
+        return float(word)
+    except ValueError:
+        for word in words:
+            if not Path(word).exists():
+                raise InputError(
+                    f"--mean {word}: give one number, such as -11.07, or files that exist."
+                ) from None
+        return read_field([Path(word) for word in words], grid)

@@ -1,0 +1,67 @@
+"""`hpc-kle solve`: one case from flags."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hpc_kle.cli import options
+
+_KERNEL_KEYS = ("length", "angle", "variance", "nugget", "nu", "power", "alpha")
+_SOLVE_KEYS = ("modes", "energy", "tol", "solver", "threads")
+
+
+@click.command(context_settings={"allow_extra_args": True})
+@click.option(
+    "--mask",
+    multiple=True,
+    default=["box"],
+    metavar="FILE|NAME",
+    help="A mask file, or box (default), l-shape or circular-cutout. Repeat it for layers, from the top.",
+)
+@options.grid
+@click.option(
+    "--kernel",
+    required=True,
+    metavar="NAME",
+    help="exponential, squared-exponential, matern, spherical, separable-exponential, "
+    "powered-exponential or rational-quadratic.",
+)
+@options.numbers("--length", "Correlation length, or one for each principal axis.")
+@options.numbers("--angle", "Degrees counter-clockwise from x; three angles in 3-D.")
+@click.option("--variance", type=float, help="[default: 1]")
+@click.option("--nugget", type=float, help="Uncorrelated variance on top.  [default: 0]")
+@click.option("--nu", type=float, help="Smoothness of matern.")
+@click.option("--power", type=float, help="Exponent of powered-exponential.")
+@click.option("--alpha", type=float, help="Shape of rational-quadratic.")
+@click.option("--modes", type=float, metavar="M", help="How many modes; beside --energy, the most.")
+@click.option("--energy", type=float, help="Share of the variance to capture, such as 0.95.")
+@click.option("--tol", type=float, help="Residual, relative to the largest eigenvalue.  [default: 1e-10]")
+@click.option("--solver", metavar="NAME", help="auto (default), arpack, block or dense.")
+@click.option("--threads", type=int, help="[default: 1]")
+@options.output("The HDF5 file to write, which hk.load, sample, export and plot read.")
+def command(mask: tuple[str, ...], kernel: str, out: Path, overwrite: bool, **flags: Any) -> None:
+    """Solve one case and save its expansion."""
+    from hpc_kle.eigen.request import Request
+    from hpc_kle.formats.atomic import replacing
+    from hpc_kle.formats.read import read_grid
+    from hpc_kle.kernels import make_kernel
+
+    if extra := click.get_current_context().args:
+        raise click.UsageError(
+            f"Unexpected {extra[0]!r}. Join an option's values with commas: --shape 64,32."
+        )
+    covariance = make_kernel(kernel, **options.given(flags, *_KERNEL_KEYS))
+    grid = read_grid(mask if mask[1:] else mask[0], **options.given(flags, *options.GRID_KEYS))
+    click.echo(f"{grid}\n{covariance}")
+    covariance.check(grid.ndim)
+    request = options.given(flags, *_SOLVE_KEYS)
+    Request.checked(grid.n_active, **request)
+    # Making the file first shows that its folder can be written before any time goes into the solve.
+    with replacing(out, overwrite=overwrite) as temporary:
+        temporary.touch()
+        from hpc_kle.solving import solve
+
+        kle = solve(grid, covariance, **request)
+        kle.save(temporary, overwrite=True)
+    click.echo(f"{kle.n_modes} modes capture {kle.energy:.2%} of the variance: {kle.info}\nWrote {out}")

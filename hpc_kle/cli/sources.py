@@ -1,0 +1,128 @@
+"""What `sample`, `export` and `plot` read: a saved expansion, a samples file, or a case of a store."""
+
+import json
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_kle.batch.store import StoredCase, open_store
+from hpc_kle.batch.tables import describe, varying_keys
+from hpc_kle.errors import InputError
+from hpc_kle.expansion import Expansion
+from hpc_kle.formats.container import reading
+from hpc_kle.formats.hdf5 import load, stored_grid, stored_vectors
+from hpc_kle.grid import Grid
+
+_KINDS = ("expansion", "samples", "store")
+_LISTED = 12
+
+
+class Source:
+    """One of our files or stores, narrowed by the user's --case `choices`. Arrays are read on demand."""
+
+    def __init__(self, path: Path, choices: Sequence[str]) -> None:
+        self.path, self.kind = path, "store"
+        self.modes = self.samples = range(0)  # the numbers of those that it holds
+        self.log = False
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Give a file from solve or sample, or a store.")
+        if not path.is_dir():
+            with reading(path, *_KINDS) as file:
+                self.kind = file.attrs["format"].split()[-1]
+                if self.kind != "store":
+                    first = int(file.attrs.get("start", 0))
+                    self.modes = range(len(file.get("eigenvalues", ())))
+                    self.samples = range(first, first + len(file.get("samples", ())))
+                    self.log = bool(file.attrs.get("log"))
+        if choices and self.kind != "store":
+            raise InputError(f"{path} is not a store, so it has no cases to choose from. Leave --case out.")
+        self.cases = _choose(path, choices) if self.kind == "store" else []
+        if len(self.cases) == 1:
+            case = self.cases[0]
+            self.modes, self.samples = range(case.n_modes), range(int(case.params.get("samples") or 0))
+            self.log = bool(case.params.get("log"))
+
+    @property
+    def case(self) -> StoredCase:
+        """The one case that was chosen."""
+        if len(self.cases) > 1:
+            raise InputError(
+                f"{self.path} has {len(self.cases)} such cases. Choose by --case ID or --case KEY=VALUE:\n"
+                + _listing(self.cases)
+            )
+        return self.cases[0]
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The grid of the file or the case."""
+        if self.cases:
+            return self.case.grid
+        with reading(self.path, *_KINDS) as file:
+            return stored_grid(file)
+
+    def expansion(self) -> Expansion:
+        """The whole expansion."""
+        return self.case.load() if self.cases else load(self.path)
+
+    def numbers(self, what: str, start: int | None, count: int | None) -> range:
+        """Those of the "modes" or "samples" from `start` on, at most `count` of them."""
+        held = self.modes if what == "modes" else self.samples
+        if not held:
+            remedy = "Give the expansion." if what == "modes" else "Draw some with `hpc-kle sample`."
+            raise InputError(
+                f"{f'Case {self.case.id}' if self.cases else self.path} holds no {what}. {remedy}"
+            )
+        if start is not None and start not in held:
+            raise InputError(f"--start is {start}, but the {what} are numbered {held[0]} to {held[-1]}.")
+        return held[0 if start is None else start - held.start :][:count]
+
+    def fields(self, what: str, numbers: range) -> Iterator[np.ndarray]:
+        """These "modes" or "samples" on the grid, one at a time."""
+        if self.cases:
+            yield from map(self.case.mode if what == "modes" else self.case.samples, numbers)
+            return
+        with reading(self.path, *_KINDS) as file:
+            for index in numbers:
+                if what == "modes":
+                    yield self.grid.unpack(stored_vectors(file)[:, index])
+                else:
+                    yield file["samples"][index - self.samples.start]
+
+
+def _choose(path: Path, choices: Sequence[str]) -> list[StoredCase]:
+    """The cases with one of the given ids and all the given keys. The latest job's hide earlier ones."""
+    store = open_store(path)
+    if not len(store):
+        raise InputError(f"{path} has no finished case yet. See `hpc-kle status`.")
+    ids = {store[choice].id for choice in choices if "=" not in choice}
+    pairs = [choice.split("=", 1) for choice in choices if "=" in choice]
+    wanted = {key.strip(): _value(text.strip()) for key, text in pairs}
+    if len(wanted) < len(pairs):
+        raise InputError(
+            "--case gives one key twice, and no case has two values. Choose several cases by id."
+        )
+    cases = [case for case in store.select(**wanted) if not ids or case.id in ids]
+    if not cases:
+        raise InputError(
+            f"No finished case of {path} has {' '.join(choices)}. It has:\n{_listing(list(store))}"
+        )
+    return cases if ids else [case for case in cases if case.current] or cases
+
+
+def _value(text: str) -> Any:
+    """A job key's value as `status` prints it; a list may lack its brackets."""
+    for spelling in (text.lower(), f"[{text}]"):
+        try:
+            return json.loads(spelling.replace("inf", "Infinity"))
+        except ValueError:
+            continue
+    return text
+
+
+def _listing(cases: list[StoredCase]) -> str:
+    keys = varying_keys([case.params for case in cases]) or None
+    lines = [f"  {case.id}  {describe(case.params, keys)}" for case in cases[:_LISTED]]
+    return "\n".join(lines + [f"  ... and {len(cases) - _LISTED} more"] * (len(cases) > _LISTED))

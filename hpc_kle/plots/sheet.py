@@ -1,0 +1,57 @@
+"""A figure that is laid out in inches, so that maps of any aspect line up with their neighbours."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, FAINT, ACCENT = "#333333", "#e4e4e4", "#2166ac"
+
+
+class Sheet:
+    """Axes are placed from the top left corner, and the figure grows to hold them."""
+
+    def __init__(self) -> None:
+        self.figure = Figure(dpi=150, facecolor="white")
+        self.figure.set_layout_engine("none")  # whatever the user's settings say
+        self.top = 0.0  # where the next row starts
+        self._boxes: dict[Axes, tuple[float, float, float, float]] = {}
+
+    def axes(self, left: float, top: float, width: float, height: float) -> Axes:
+        """New axes with this box."""
+        ax = self.figure.add_axes((0, 0, 1, 1))
+        ax.tick_params(labelsize=8, length=2.5, width=0.6, pad=2, colors=INK)
+        ax.spines[:].set(color="#999999", linewidth=0.6)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.label.set(fontsize=9, color=INK)
+            axis.labelpad = 2
+            axis.get_offset_text().set_fontsize(8)
+        self._boxes[ax] = (left, top, width, height)
+        return ax
+
+    def chart(self, left: float, top: float, width: float, height: float, x: str, y: str) -> Axes:
+        """New axes for curves, with these axis labels."""
+        ax = self.axes(left, top, width, height)
+        ax.set(xlabel=x, ylabel=y, axisbelow=True)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(color=FAINT, linewidth=0.5)
+        return ax
+
+    def heading(self, text: str | None) -> None:
+        """Start a row with a line of the user's text."""
+        if text:
+            ax = self.axes(0.15, self.top + 0.1, 0.085 * len(text), 0.22)
+            ax.set_axis_off()
+            ax.text(0, 0.5, text, fontsize=11, weight="bold", color=INK, va="center", parse_math=False)
+            self.top += 0.32
+
+    def finish(self, right: float = 0.2) -> Figure:
+        """The figure, with a margin of `right` beyond the last axes."""
+        wide = max(left + width for left, _, width, _ in self._boxes.values()) + right
+        self.figure.set_size_inches(wide, self.top)
+        for ax, (left, top, width, height) in self._boxes.items():
+            ax.set_position((left / wide, 1 - (top + height) / self.top, width / wide, height / self.top))
+        return self.figure
+
+
+def caption(ax: Axes, text: str) -> None:
+    """A small title above `ax`."""
+    ax.set_title(text, fontsize=9, color=INK, pad=4, parse_math=False)
