@@ -73,9 +73,11 @@ def _describe(value: Any, parents: list[int], names: frozenset[str] = frozenset(
     if wrapped := getattr(value, "__wrapped__", None):  # compiled or cached: its state is not its meaning
         return inner(wrapped)
     if isinstance(value, np.ufunc) or inspect.isbuiltin(value):
-        return value.__name__
+        owner = getattr(value, "__self__", None)
+        return value.__name__, None if isinstance(owner, ModuleType) else inner(owner)
     try:
-        state = value.__reduce_ex__(2)[1:3]  # all that pickle would keep
+        kept = value.__reduce_ex__(2)[1:]  # all that pickle would keep
+        state: Any = [list(part) if isinstance(part, Iterator) else part for part in kept]
     except Exception:
         state = getattr(value, "__dict__", None)
     return inner([type(value), state])

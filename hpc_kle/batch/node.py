@@ -17,17 +17,20 @@ def usable_cpus() -> frozenset[int]:
     return frozenset(range(os.cpu_count() or 1))
 
 
-def thread_share(mine: frozenset[int], on_node: Sequence[frozenset[int]], workers: int = 1) -> int:
+def cpu_limit(processes: int) -> float:
+    """The CPUs that a node's `processes` may use together, by limits that the affinity mask need not show."""
+    per_task, allocated = (os.environ.get(f"SLURM_CPUS_{name}", "") for name in ("PER_TASK", "ON_NODE"))
+    if per_task.isdigit():
+        return min(_cpu_quota(), int(per_task) * processes)
+    return min(_cpu_quota(), int(allocated) if allocated.isdigit() else math.inf)
+
+
+def thread_share(
+    mine: frozenset[int], on_node: Sequence[frozenset[int]], *, limit: float, workers: int = 1
+) -> int:
     """Threads for each of a process's workers, given its CPUs and those of every process on the node."""
-    share = float(sum(Fraction(1, sum(cpu in cpus for cpus in on_node)) for cpu in mine))
-    share = min(share, _cpu_quota() / len(on_node))
-    if "SLURM_JOB_ID" in os.environ:  # a site need not enforce an allocation by affinity
-        per_task, allocated = (os.environ.get(f"SLURM_CPUS_{name}", "") for name in ("PER_TASK", "ON_NODE"))
-        if per_task.isdigit():
-            share = min(share, int(per_task))
-        elif allocated.isdigit():
-            share = min(share, int(allocated) / len(on_node))
-    return max(1, int(share / workers))
+    share = sum(Fraction(1, sum(cpu in cpus for cpus in on_node)) for cpu in mine)
+    return max(1, int(min(float(share), limit / len(on_node)) / workers))
 
 
 def check_memory(peaks: Mapping[str, int], ranks: int, available: int, names: Mapping[str, str]) -> None:

@@ -10,7 +10,7 @@ from hpc_kle.batch.dispatch import dispatch
 from hpc_kle.batch.execute import Executor
 from hpc_kle.batch.job import Job, JobSource, load_job
 from hpc_kle.batch.layout import Layout
-from hpc_kle.batch.node import thread_share, usable_cpus
+from hpc_kle.batch.node import cpu_limit, thread_share, usable_cpus
 from hpc_kle.batch.progress import Progress
 from hpc_kle.batch.report import Report, Stopped
 from hpc_kle.batch.session import Session
@@ -93,7 +93,8 @@ class _Rank:
         world.together(lambda: _require_same(identity == first, world))
         cpus = usable_cpus()
         on_node = world.gather_on_node(cpus)
-        threads = self.threads or thread_share(cpus, on_node, len(self.workers))
+        limit = cpu_limit(len(on_node))
+        threads = self.threads or thread_share(cpus, on_node, limit=limit, workers=len(self.workers))
         for rank, worker in enumerate(self.workers, world.rank):
             worker.options = {"rank": rank, "threads": threads}
         nodes = set(world.gather((len(on_node) * len(self.workers), available_memory())))

@@ -14,14 +14,14 @@ from hpc_kle.batch.index import current_records, plan_store, refresh_index
 from hpc_kle.batch.job import Job
 from hpc_kle.batch.layout import Layout
 from hpc_kle.batch.node import check_memory
-from hpc_kle.batch.plan import case_names, cost, grid_table, share_of
+from hpc_kle.batch.plan import Cost, case_names, cost, grid_table, share_of
 from hpc_kle.batch.progress import Progress
 from hpc_kle.batch.records import Record, write_json
 from hpc_kle.batch.report import Report
 from hpc_kle.batch.signals import StopRequest
 from hpc_kle.batch.tables import case_table
 from hpc_kle.batch.worker import Outcome
-from hpc_kle.errors import KLEWarning, format_bytes
+from hpc_kle.errors import InputError, KLEWarning, format_bytes
 
 _SHORT_TABLE = 20
 
@@ -44,6 +44,7 @@ class Session:
         names = case_names(self.job)
         for ranks, available in nodes:
             check_memory({id_: entry.memory for id_, entry in costs.items()}, ranks, available, names)
+        self._check_disk(costs, names)
         records = plan_store(self.layout, self.job.params(), found)
         for record in found:
             if record.state == "pending" and record.error and record.id in todo:
@@ -51,12 +52,6 @@ class Session:
         for record in records:
             if record.damaged and record.id in todo:
                 self.layout.case(record.id).unlink(missing_ok=True)
-        needed, free = sum(entry.disk for entry in costs.values()), shutil.disk_usage(self.layout.root).free
-        if needed > free:
-            message = (
-                f"The cases need about {format_bytes(needed)} of disk, but {format_bytes(free)} is free."
-            )
-            warnings.warn(f"{message} The run will stop when it is full.", KLEWarning, stacklevel=2)
         repeats = f" ({self.job.duplicates} duplicates dropped)" if self.job.duplicates else ""
         self.progress.say(f"{len(self.mine)} cases{repeats}, {len(todo)} to solve.")
         seconds = {id_: entry.seconds for id_, entry in costs.items()}
@@ -109,6 +104,17 @@ class Session:
             ranks,
             cases,
         )
+
+    def _check_disk(self, costs: dict[str, Cost], names: dict[str, str]) -> None:
+        root = self.layout.root.absolute()
+        free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
+        room = f"of disk, but {format_bytes(free)} is free for {self.layout.root}."
+        for id_, entry in costs.items():
+            if entry.disk > free and self.job.cases[id_].request.energy is None:  # else it is a guess
+                raise InputError(f"Case {names[id_]} needs {format_bytes(entry.disk)} {room} Make room.")
+        if (needed := sum(entry.disk for entry in costs.values())) > free:
+            message = f"The cases need about {format_bytes(needed)} {room} The run stops when that is full."
+            warnings.warn(message, KLEWarning, stacklevel=2)
 
     def _tally(self, records: list[Record]) -> tuple[int, int]:
         done = self.mine & {record.id for record in records if record.state == "done"}

@@ -132,6 +132,8 @@ class Store:
             return
         try:
             with reading(Layout(self.path).case(case_id), "expansion") as file:
+                if file.attrs["id"] != case_id:
+                    raise DamagedFileError(f"{file.filename} holds another case.")
                 yield file
         except DamagedFileError as error:
             raise DamagedFileError(

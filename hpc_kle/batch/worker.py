@@ -68,9 +68,9 @@ class Worker:
             try:
                 message = self._pipe.recv()
             except (EOFError, OSError):
-                message = Outcome(
-                    error=_cause_of_death(self._end()), seconds=time.monotonic() - self._sent_at
-                )
+                code, seconds = self._end(), time.monotonic() - self._sent_at
+                cannot_start = code > 0 and self.ready_at is None
+                message = Outcome(error=_cause_of_death(code), halt=cannot_start, seconds=seconds)
             if isinstance(message, Outcome):
                 message.task, self.task = self.task, None
                 return message

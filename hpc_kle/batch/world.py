@@ -71,11 +71,8 @@ class World:
             yield
         except BaseException as error:
             if self.comm and error is not self._agreed_error:
-                print(
-                    f"Rank {self.rank} ends the job:\n{traceback.format_exc()}", file=sys.stderr, flush=True
-                )
-                time.sleep(0.2)  # or the launcher may drop that message
-                self.comm.Abort(1)
+                print(f"Rank {self.rank} ends the job:\n{traceback.format_exc()}", file=sys.stderr)
+                _abort()
             raise
         finally:
             if self.comm:
@@ -124,4 +121,26 @@ def _mpi_world() -> World:
         ) from error
     title = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
     library = " ".join(title.replace("Version:", "").split())
-    return World(MPI.COMM_WORLD.Dup() if MPI.COMM_WORLD.size > 1 else None, library)
+    if MPI.COMM_WORLD.size == 1:
+        return World(None, library)
+    if not isinstance(sys.excepthook, _AbortingHook):
+        sys.excepthook = _AbortingHook(sys.excepthook)
+    return World(MPI.COMM_WORLD.Dup(), library)
+
+
+class _AbortingHook:
+    """Ends the job when a script fails on one rank, which would otherwise wait for the others at its exit."""
+
+    def __init__(self, previous: Callable[..., object]) -> None:
+        self.previous = previous
+
+    def __call__(self, *error: object) -> None:
+        self.previous(*error)
+        if _running_mpi():
+            _abort()
+
+
+def _abort() -> None:
+    sys.stderr.flush()
+    time.sleep(0.2)  # or the launcher may drop the last message
+    sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)
