@@ -42,7 +42,6 @@ def plan_store(layout: Layout, cases: Mapping[str, Any], known: list[Record] | N
     planned = (read_json(layout.planned) or {}).get("cases")
     if planned is None or list(planned.items()) != list(cases.items()):
         write_json(layout.planned, {"cases": cases})
-    layout.clear_leftovers()
     return refresh_index(layout, known)
 
 

@@ -112,6 +112,8 @@ def _fill(job: Job, content: Mapping[str, Any]) -> None:
     for key in content.keys() & {*CASE_KEYS}:
         raise InputError(f"{key} stands outside any table. Put it under [case].")
     tables = checked_table(content, "It", _TABLES)
+    if not tables.keys() - {"slurm"}:
+        raise InputError("It has no [case] table. `hpc-kle init` writes a job to start from.")
     shared = checked_table(tables.get("case", {}), "[case]", (*CASE_KEYS, "threads"))
     if (threads := shared.pop("threads", None)) is not None:
         job.threads = whole("threads", threads)

@@ -39,6 +39,7 @@ class Session:
         """The ids to solve, in order. `nodes` has the number of ranks and the free memory of each node."""
         self.progress.say(grid_table(self.job, _SHORT_TABLE))
         found = current_records(self.layout)
+        self.layout.clear_leftovers()  # first, as they may be what fills the disk
         todo = self.mine - {record.id for record in found if record.state == "done"}
         costs = {id_: cost(self.job.cases[id_]) for id_ in todo if not stop.reason}
         names = case_names(self.job)

@@ -67,6 +67,7 @@ def test_files_as_people_save_them(tmp_path, data):
         (job({"mode": [1]}), "[sweep] has the unknown key 'mode'. Did you mean 'modes'?"),
         (job({"model": [{"kernal": "x"}]}), "Did you mean 'kernel'?"),
         ({"sweeps": {}}, "Did you mean 'sweep'?"),
+        ({}, "no [case] table"),
         ({"modes": 3}, "Put it under [case]"),
         ({"case": [1]}, "[case] must be a table"),
         (job(kernel="matren"), "Did you mean 'matern'?"),
