@@ -43,6 +43,8 @@ _BATCH_VALUES = 2**20
 @options.output("The HDF5 file to write. Its /samples has the shape (n, x, y, ...).")
 def command(source: Path, choices: tuple[str, ...], out: Path, overwrite: bool, **flags: Any) -> None:
     """Draw fields from SOURCE: a saved expansion, a store or a packed store."""
+    import numpy as np
+
     from hpc_kle.cli.progress import counted
     from hpc_kle.cli.sources import Source
     from hpc_kle.expansion import SAMPLE_BATCH
@@ -79,7 +81,14 @@ def command(source: Path, choices: tuple[str, ...], out: Path, overwrite: bool, 
                 yield given[first : first + n], kle.field(given[first : first + n], mean, log=log)
 
     attrs = {"start": start, "log": log or "", "energy": kle.energy} | ({} if table else {"seed": seed})
-    write_samples(out, kle.grid, (count, kle.n_modes), batches(), overwrite=overwrite, **attrs)
+    try:
+        with np.errstate(over="raise"):
+            write_samples(out, kle.grid, (count, kle.n_modes), batches(), overwrite=overwrite, **attrs)
+    except FloatingPointError:
+        raise InputError(
+            "The fields are too large for floating point. With --log, --mean and the kernel's variance are "
+            "those of the logarithm."
+        ) from None
     click.echo(f"Wrote {count} realisations of {table or f'seed {seed}'} to {out}")
 
 

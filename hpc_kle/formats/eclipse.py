@@ -38,7 +38,9 @@ class _Deck:
 
     def rows(self, keyword: str) -> list[Row]:
         """The fields from `keyword` to its slash, or nothing if it is not there."""
-        match = re.search(rf"^[ \t]*{keyword}(?=[ \t]*$|[ \t]+[-+.\d])", self.text, _FLAGS)
+        # Values on the keyword's own line are unusual, and for DX they would be a record of EQUALS.
+        inline = r"|[ \t]+\d" if keyword in ("ACTNUM", "SPECGRID", "DIMENS") else ""
+        match = re.search(rf"^[ \t]*{keyword}(?=[ \t]*${inline})", self.text, _FLAGS)
         if match is None:
             return []
         first, end = self.line_at(match.start()), self.text.find("/", match.end())
@@ -50,9 +52,14 @@ class _Deck:
         return [(number, line.split()) for number, line in enumerate(lines, start=first)]
 
     def array(self, keyword: str, *counts: int) -> np.ndarray | None:
-        """The keyword's values, if it is there and has one of these `counts` of them."""
+        """The keyword's values, if it is there. It must have one of these `counts` of them."""
         numbers = Numbers(self.path, self.rows(keyword))
-        return numbers.values() if numbers.count in counts else None
+        if numbers.lines and numbers.count not in counts:
+            raise InputError(
+                f"{self.path}, line {numbers.lines[0]}: {keyword} has {numbers.count} values, but the grid "
+                f"needs {counts[0]}."
+            )
+        return numbers.values() if numbers.lines else None
 
 
 def read_eclipse(path: Path, text: str, shape: Shape | None, *, sized: bool) -> Raster:
@@ -81,9 +88,14 @@ def read_eclipse(path: Path, text: str, shape: Shape | None, *, sized: bool) -> 
             f"makes {math.prod(full)} cells. Correct the {'file' if stated else 'shape'}."
         )
     values = numbers.values().reshape(nz, ny, nx).T[:, :, ::-1]
-    sizes, origin = _corner_point_cells(deck, full) or _block_cells(deck, full)
-    if sizes and not all(np.isfinite(size).all() and size.mean() > 0 for size in sizes):
-        raise InputError(f"{path} has cell sizes that are not positive numbers. Correct them.")
+    try:
+        sizes, origin = _corner_point_cells(deck, full) or _block_cells(deck, full)
+        if not all(np.isfinite(size).all() and size.mean() > 0 for size in sizes):
+            raise InputError(f"{path} has cell sizes that are not positive numbers.")
+    except InputError as error:
+        if sized:
+            return Raster(values)
+        raise InputError(f"{error} To read the mask without the file's cell sizes, give spacing.") from None
     spacing = tuple(float(f"{size.mean():.12g}") for size in sizes)
     if any(np.ptp(size) > 1e-3 * size.mean() for size in sizes):
         if sized:

@@ -18,7 +18,9 @@ Row = tuple[int, list[str]]
 
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(["", "na", "n/a", "#n/a", "null", "nodata"], math.nan)
 _REPEAT = re.compile(r"0*([1-9]\d*)\*(.+)")
-_COMMENT = re.compile(r"(#(?!N/A)|!|//).*")
+# A spreadsheet's #N/A or #DIV/0! starts no comment: that would drop a row of cells in silence.
+_COMMENT = re.compile(r"(?<![^\s])(#(?!N/A|[A-ZÀ-Þ/0¡¿]+[!?]|NV\b)|!|//).*")
+_PIECE = re.compile(r'[^\s,;|"]+')
 _TOUCHING = re.compile(r"(?<=\d)-(?=\d(?![\d.]))")  # Fortran's I2 leaves no space in "1-1-1"
 
 
@@ -52,10 +54,14 @@ def is_value(field: str) -> bool:
     return to_number(repeat[2] if repeat else field) is not None
 
 
+def has_words(fields: list[str]) -> bool:
+    """Whether the fields hold anything but numbers, whatever separates those."""
+    return not all(map(is_value, _PIECE.findall(" ".join(fields))))
+
+
 def split_fields(lines: list[Line]) -> list[Row]:
-    """Each line's fields. The last lines, which no title can be among, decide on the separator."""
-    data = [line for _, line in lines[-50:] if not re.search(r"[^\W\d_]{6}", line)]
-    data = [line for line in data if any(map(is_value, re.findall(r'[^\s,;|"]+', line)))]
+    """Each line's fields. The last lines of numbers decide on the separator, since a title cannot."""
+    data = [line for _, line in lines[-50:] if not has_words([line])]
     separator = _separator(data or [line for _, line in lines[-50:]])
     if separator is None:
         return [(number, _TOUCHING.sub(" -", line).replace('"', " ").split()) for number, line in lines]
@@ -68,14 +74,14 @@ def _separator(lines: list[str]) -> str | None:
     def usual(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in lines) > len(lines)
 
-    spaced = usual(r"\d +[-+.\d]")
+    spaced = r"\d +[-+.\d]"
     if usual(";"):
         return ";"
     if usual(r"\|"):
         return "|"
-    if usual("\t") and not spaced and not usual(",\t"):
-        return "\t"
-    return "," if usual(",") and not spaced else None  # between spaced values, commas are decimal
+    if usual("\t") and not usual(",\t"):
+        return None if any(re.search(spaced, line) for line in lines) else "\t"
+    return "," if usual(",") and not usual(spaced) else None  # between spaced values, commas are decimal
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -4,17 +4,17 @@ import math
 import re
 import warnings
 from collections import Counter
-from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
 from hpc_kle.errors import InputError, KLEWarning
-from hpc_kle.formats.numbers import Numbers, Row, content_lines, is_value, split_fields, to_number
+from hpc_kle.formats.numbers import Numbers, Row, content_lines, has_words, is_value, split_fields, to_number
 from hpc_kle.formats.raster import Raster, Shape, format_shape, from_map, to_map
 from hpc_kle.grid import check_shape
 
 _FORTRAN_FORMAT = re.compile(r"\((free|\d*[ifeg]s?\d[\d.]*)\)", re.IGNORECASE)
+_MOST_TITLES = 100
 _COORDINATES = {"x", "y", "i", "j", "row", "col", "column", "lon", "lat", "easting", "northing"}
 
 
@@ -70,19 +70,15 @@ def write_table(path: Path, layer: np.ndarray, header: str = "") -> None:
 
 def _count_titles(rows: list[Row]) -> int:
     """How many rows precede the data. A row of data with a slip in it must not pass for a title."""
+    filled = [[field for field in fields if field] for _, fields in rows[:_MOST_TITLES]]
+    width = next((len(fields) for fields in filled if fields and not has_words(fields)), None)
     titles = 0
-    for index, (_, fields) in enumerate(rows):
-        filled = [field for field in fields if field]
-        words = sum(not is_value(field) for field in filled)
-        if not filled:
+    for index, fields in enumerate(filled):
+        if not fields:
             continue
-        following = [field for _, later in rows[index + 1 : index + 2] for field in later if field]
-        if not words or not (
-            2 * words > len(filled)
-            or _FORTRAN_FORMAT.search(" ".join(filled))
-            or (len(filled[0]) > 2 and filled[0].isalpha() and not is_value(filled[0]))
-            or (not is_value(filled[0]) and len(filled) != len(following))
-        ):
+        line, words = " ".join(fields), sum(not is_value(field) for field in fields)
+        prose = len(fields) != width and re.search(r"[^\W\d]{3}", line)
+        if not has_words(fields) or not (2 * words > len(fields) or prose or _FORTRAN_FORMAT.search(line)):
             break
         titles = index + 1
     return titles
@@ -99,7 +95,12 @@ def _without_margins(path: Path, rows: list[Row], shape: Shape | None) -> list[R
     solid = all(columns == list(range(filled[0][0], columns[-1] + 1)) for columns in filled)
     # Lines of one length must also end together: otherwise their ends are empty cells.
     if solid and (len({len(fields) for _, fields in block}) > 1 or len({c[-1] for c in filled}) <= 1):
-        return [(line, [field for field in fields if field]) for line, fields in block]
+        block = [(line, [field for field in fields if field]) for line, fields in block]
+        if block and not any(to_number(field) == 0 for _, fields in block for field in fields):
+            # With no zero anywhere, the empty fields may have been the inactive cells.
+            message = f"{path}: empty rows and columns are left out. Give shape if they are cells."
+            warnings.warn(message, KLEWarning, stacklevel=2)
+        return block
     gaps = [line for line, fields in rows if not all(fields)]
     if not (_counts_up(rows[0][1][1:]) and gaps == [rows[0][0]]):
         warnings.warn(
@@ -126,7 +127,8 @@ def _without_labels(path: Path, rows: list[Row], header: list[str]) -> list[Row]
         (top, rows[1][1], "row"),
         (left, [fields[min(1, len(fields) - 1)] for _, fields in rows], "column"),
     ):
-        if len(labels) > 3 and _counts_up(labels) and len(set(beside)) < len(beside):
+        unlike = len(set(beside)) < len(beside) > 3 or not all(field.isdigit() for field in beside)
+        if len(labels) > 2 and "".join(labels).isdigit() and _counts_up(labels) and unlike:
             raise InputError(
                 f"{path}, line {rows[0][0]}: the first {what} counts {', '.join(labels[:3])}, ... and looks "
                 "like labels, not data. Save the array without them."
@@ -155,7 +157,8 @@ def _check_fit(numbers: Numbers, found: Shape | None, shape: Shape) -> None:
         odd = "" if found else f" {describe_odd_row(numbers)}"
         raise InputError(f"{problem}{odd} Correct shape, or leave it out.")
     if found is None:
-        if len(set(numbers.widths[:-1])) > 1 and not _rows_end_with_lines(numbers, shape[0]):
+        # Lines may break anywhere, as FloPy's do. But one line for each row must be one row on each line.
+        if len(numbers.widths) == numbers.count // shape[0]:
             raise InputError(f"{describe_odd_row(numbers)} That does not fit shape {wanted}. Correct it.")
     elif found[0] != shape[0] and 1 not in found:
         if len(shape) > 1 and found[0] == shape[1]:
@@ -165,7 +168,3 @@ def _check_fit(numbers: Numbers, found: Shape | None, shape: Shape) -> None:
             )
         if len(set(numbers.widths)) > 1 or shape[0] % found[0] or len(shape) == 1:
             raise InputError(f"{problem} Correct shape, or leave it out.")
-
-
-def _rows_end_with_lines(numbers: Numbers, columns: int) -> bool:
-    return sum(end % columns == 0 for end in accumulate(numbers.widths)) == numbers.count // columns

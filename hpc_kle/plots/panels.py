@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
@@ -18,7 +19,7 @@ from hpc_kle.plots.sheet import INK, Sheet, caption
 
 Cell = tuple[int, ...]
 
-LEFT, ABOVE, BELOW = 0.55, 0.32, 0.48  # inches for labels around a panel
+LEFT, ABOVE, BELOW = 0.85, 0.32, 0.48  # inches for labels around a panel
 _COLUMNS = 4
 _THINNEST = 15  # a slice with a more extreme aspect would be a hairline, so it is stretched and says so
 _MOST_EDGES = 50_000  # beyond that an outline would blacken the map
@@ -66,7 +67,7 @@ def _name(axis: int) -> str:
 def _draw_lines(
     sheet: Sheet, grid: Grid, axis: int, fields: np.ndarray, titles: list[str], scale: Scale
 ) -> float:
-    ax = sheet.chart(LEFT + 0.25, sheet.top + ABOVE, 5.5, 2.2, _name(axis), scale.label or "")
+    ax = sheet.chart(LEFT, sheet.top + ABOVE, 5.5, 2.2, _name(axis), scale.label or "")
     x = grid.centres()[axis]
     for field, title in zip(fields, titles, strict=True):
         ax.plot(x, field.ravel(), linewidth=1.2, marker="." if len(x) <= 64 else "", label=title)
@@ -79,7 +80,7 @@ def _draw_lines(
         ax.legend(
             loc="lower left", bbox_to_anchor=(0, 1), ncols=6, fontsize=8, frameon=False, columnspacing=1
         )
-    return LEFT + 5.9
+    return LEFT + 5.6
 
 
 def _draw_maps(
@@ -104,7 +105,9 @@ def _draw_maps(
     groups = itertools.groupby(slots, lambda slot: (slot[0] // _COLUMNS, len(fields) > 1 and slot[1]))
     rows = [list(row) for _, row in groups]
     alike = len(fields) > 1
-    pitch = max(1.45, *(size[across] for across, _ in planes)) + (0.22 if alike else LEFT + 0.1)
+    pitch = max(1.1 if len(planes) == 1 else 1.6, *(size[across] for across, _ in planes)) + (
+        0.25 if alike else LEFT + 0.1
+    )
     start = top = sheet.top + ABOVE
     for row in rows:
         height = max(size[up] for _, (_, up) in row)
@@ -113,6 +116,8 @@ def _draw_maps(
             ax = sheet.axes(LEFT + column * pitch, top, size[across], size[up])
             index = tuple(slice(None) if axis in (across, up) else n for axis, n in enumerate(cells[i]))
             _draw_map(ax, grid, (across, up), fields[i][index], scale)
+            _tick(ax.xaxis, *ax.get_xlim(), size[across], level=True)
+            _tick(ax.yaxis, *ax.get_ylim(), size[up], level=False)
             ax.set_aspect(stretch[up] / stretch[across])
             ax.set(xlabel=labels[across] if labelled else "", ylabel="" if column and alike else labels[up])
             ax.tick_params(labelbottom=labelled, labelleft=not (column and alike))
@@ -123,7 +128,7 @@ def _draw_maps(
         top = bottom + ABOVE + (BELOW - 0.1 if labelled else 0.05)
 
     height = max(bottom - start, 1.3)
-    right = LEFT + (len(rows[0]) - 1) * pitch + max(1.45, size[rows[0][-1][1][0]])
+    right = LEFT + (len(rows[0]) - 1) * pitch + size[rows[0][-1][1][0]]
     if scale.label is not None:
         ax = sheet.axes(right + 0.16, start, 0.1, min(height, 4.2))
         bar = sheet.figure.colorbar(ScalarMappable(scale.norm, scale.colours), cax=ax, label=scale.label)
@@ -153,14 +158,15 @@ def _draw_map(ax: Axes, grid: Grid, plane: tuple[int, int], values: np.ndarray, 
         ax.add_collection(
             LineCollection(list(edges), colors=INK, linewidths=0.45, capstyle="projecting"), False
         )
-    ax.ticklabel_format(style="plain", useOffset=False, scilimits=(0, 0))
-    ax.tick_params(axis="y", labelrotation=90)
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(
-            MaxNLocator("auto" if np.abs(box).max() < 1e4 else 3, steps=[1, 2, 5, 10], min_n_ticks=1)
-        )
-    for label in ax.get_yticklabels():
-        label.set_verticalalignment("center")
+
+
+def _tick(axis: Axis, low: float, high: float, inches: float, *, level: bool) -> None:
+    """As many round coordinates as fit the side of a map. `level` labels stand side by side."""
+    each = 0.3 + 0.075 * len(f"{max(abs(low), abs(high)):.0f}") if level else 0.3
+    ticks = MaxNLocator(max(1, min(int(inches / each), 4)), steps=[1, 2, 5, 10]).tick_values(low, high)
+    slack = 1e-9 * (high - low)
+    inside = [tick for tick in ticks if low - slack <= tick <= high + slack]
+    axis.set_ticks(inside, [f"{tick + 0.0:.10g}".replace("-", "−") for tick in inside])
 
 
 def _outline(inside: np.ndarray) -> np.ndarray:
