@@ -42,7 +42,10 @@ _BATCH_VALUES = 2**20
 @click.option("--energy", type=float, help="Use only the modes that capture this share of the variance.")
 @options.output("The HDF5 file to write. Its /samples has the shape (n, x, y, ...).")
 def command(source: Path, choices: tuple[str, ...], out: Path, overwrite: bool, **flags: Any) -> None:
-    """Draw fields from SOURCE: a saved expansion, a store or a packed store."""
+    """Draw realisations into an HDF5 file.
+
+    SOURCE is a saved expansion, a store or a packed store.
+    """
     import numpy as np
 
     from hpc_kle.cli.progress import counted

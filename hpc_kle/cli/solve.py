@@ -1,11 +1,16 @@
 """`hpc-kle solve`: one case from flags."""
 
+import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from hpc_kle.cli import options
+from hpc_kle.errors import InputError
+
+if TYPE_CHECKING:
+    from hpc_kle.kernels import Kernel
 
 _KERNEL_KEYS = ("length", "angle", "variance", "nugget", "nu", "power", "alpha")
 _SOLVE_KEYS = ("modes", "energy", "tol", "solver", "threads")
@@ -25,7 +30,7 @@ _SOLVE_KEYS = ("modes", "energy", "tol", "solver", "threads")
     required=True,
     metavar="NAME",
     help="exponential, squared-exponential, matern, spherical, separable-exponential, "
-    "powered-exponential or rational-quadratic.",
+    "powered-exponential, rational-quadratic, or your own as module:function.",
 )
 @options.numbers("--length", "Correlation length, or one for each principal axis.")
 @options.numbers("--angle", "Degrees counter-clockwise from x; three angles in 3-D.")
@@ -43,25 +48,41 @@ _SOLVE_KEYS = ("modes", "energy", "tol", "solver", "threads")
 def command(mask: tuple[str, ...], kernel: str, out: Path, overwrite: bool, **flags: Any) -> None:
     """Solve one case and save its expansion."""
     from hpc_kle.eigen.request import Request
-    from hpc_kle.formats.atomic import replacing
+    from hpc_kle.formats.atomic import check_target
     from hpc_kle.formats.read import read_grid
-    from hpc_kle.kernels import make_kernel
 
     if extra := click.get_current_context().args:
         raise click.UsageError(
             f"Unexpected {extra[0]!r}. Join an option's values with commas: --shape 64,32."
         )
-    covariance = make_kernel(kernel, **options.given(flags, *_KERNEL_KEYS))
+    covariance = _kernel(kernel, options.given(flags, *_KERNEL_KEYS))
     grid = read_grid(mask if mask[1:] else mask[0], **options.given(flags, *options.GRID_KEYS))
     click.echo(f"{grid}\n{covariance}")
     covariance.check(grid.ndim)
     request = options.given(flags, *_SOLVE_KEYS)
     Request.checked(grid.n_active, **request)
-    # Making the file first shows that its folder can be written before any time goes into the solve.
-    with replacing(out, overwrite=overwrite) as temporary:
-        temporary.touch()
-        from hpc_kle.solving import solve
+    check_target(out, overwrite=overwrite)
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in the folder {out.parent}: {error.strerror}. Change --out."
+        ) from None
 
-        kle = solve(grid, covariance, **request)
-        kle.save(temporary, overwrite=True)
+    from hpc_kle.solving import solve  # last, since it loads Numba
+
+    kle = solve(grid, covariance, **request)
+    kle.save(out, overwrite=overwrite)
     click.echo(f"{kle.n_modes} modes capture {kle.energy:.2%} of the variance: {kle.info}\nWrote {out}")
+
+
+def _kernel(name: str, arguments: dict[str, Any]) -> "Kernel":
+    from hpc_kle.kernels import make_kernel
+
+    if ":" not in name:
+        return make_kernel(name, **arguments)
+    from hpc_kle.batch.job_kernels import build_kernel, importing_from
+
+    with importing_from(Path.cwd()):
+        return build_kernel({"kernel": name, **arguments})[0]

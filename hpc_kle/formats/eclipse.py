@@ -89,7 +89,8 @@ def read_eclipse(path: Path, text: str, shape: Shape | None, *, sized: bool) -> 
         )
     values = numbers.values().reshape(nz, ny, nx).T[:, :, ::-1]
     try:
-        sizes, origin = _corner_point_cells(deck, full) or _block_cells(deck, full)
+        with np.errstate(all="ignore"):  # sizes that are not finite are refused below
+            sizes, origin = _corner_point_cells(deck, full) or _block_cells(deck, full)
         if not all(np.isfinite(size).all() and size.mean() > 0 for size in sizes):
             raise InputError(f"{path} has cell sizes that are not positive numbers.")
     except InputError as error:

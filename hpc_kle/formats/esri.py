@@ -2,11 +2,12 @@
 
 import math
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from hpc_kle.errors import InputError, did_you_mean, number, whole
+from hpc_kle.errors import InputError, KLEWarning, did_you_mean, number, whole
 from hpc_kle.formats.numbers import Numbers, content_lines, is_value, split_fields, to_number
 from hpc_kle.formats.raster import Raster, format_shape, from_map
 from hpc_kle.formats.table import describe_odd_row, write_table
@@ -57,6 +58,13 @@ def read_esri(path: Path, text: str) -> Raster:
         raise InputError(
             f"{path} holds {numbers.count} values, but its header says {format_shape(shape)} = "
             f"{math.prod(shape)}. {describe_odd_row(numbers) or 'Is the file complete?'}"
+        )
+    if shape[0] != shape[1] and min(shape) > 1 and set(numbers.widths) == {shape[1]}:
+        warnings.warn(
+            f"{path} has {shape[0]} lines of {shape[1]} values, read as wrapped rows of {shape[0]}. "
+            "Swap ncols and nrows if each line is a row.",
+            KLEWarning,
+            stacklevel=2,
         )
     values = numbers.values().reshape(shape[::-1])
     nodata = header.get("nodata_value", NODATA)

@@ -1,6 +1,5 @@
 """Realisations in an HDF5 file, and the files of coefficients that they can be made from."""
 
-import math
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
@@ -55,7 +54,7 @@ def read_coefficients(path: Path, n_modes: int) -> np.ndarray:
             f"{path} holds an array of shape {xi.shape}, but each row needs {n_modes} coefficients, one for "
             "each mode. To use fewer modes, give --modes."
         )
-    if not math.isfinite(xi.sum(dtype=float)):
+    if not (np.isfinite(xi.min()) and np.isfinite(xi.max())):
         row = np.argmin(np.isfinite(xi).all(axis=1)) + 1
         raise InputError(f"{path}: row {row} of the coefficients has a gap, NaN or infinity. Correct it.")
     return xi

@@ -3,8 +3,8 @@
 import math
 import re
 import warnings
-from collections import Counter
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def read_table(path: Path, text: str, shape: Shape | None) -> Raster:
 
 def parse_table(path: Path, text: str, shape: Shape | None = None) -> Numbers:
     """The numbers of a table, less its title, labels and empty margins."""
-    rows = split_fields(content_lines(text))
+    rows = [row for row in split_fields(content_lines(text)) if row[1]]
     titles = _count_titles(rows)
     header, rows = rows[titles - 1] if titles else (0, []), rows[titles:]
     coordinates = _COORDINATES.intersection(field.lower() for field in header[1])
@@ -56,7 +56,7 @@ def parse_table(path: Path, text: str, shape: Shape | None = None) -> Numbers:
 
 def describe_odd_row(numbers: Numbers) -> str:
     """A sentence on the first row that is not as long as most, or nothing if all are."""
-    usual = Counter(numbers.widths).most_common(1)[0][0]
+    usual = mode(numbers.widths or [0])
     for line, width in zip(numbers.lines, numbers.widths, strict=True):
         if width != usual:
             return f"{numbers.path}, line {line}: {width} values, where other lines have {usual}."
@@ -116,7 +116,7 @@ def _counts_up(fields: list[str]) -> bool:
 
 def _without_labels(path: Path, rows: list[Row], header: list[str]) -> list[Row]:
     """Drop row and column numbers under an empty corner, as pandas and R write them; refuse other ones."""
-    if len(rows) < 2 or len(rows[0][1]) < 2 or not all(fields for _, fields in rows):
+    if len(rows) < 2 or len(rows[0][1]) < 2:
         return rows
     top, left = rows[0][1], [fields[0] for _, fields in rows]
     if not top[0] and _counts_up(top[1:]) and _counts_up(left[1:]):

@@ -69,6 +69,13 @@ def test_solve_takes_layers_and_every_option():
     np.testing.assert_allclose(kle.eigenvalues, hk.solve(kle.grid, kernel, energy=0.6).eigenvalues)
 
 
+def test_solve_takes_a_function_of_the_user(kle):
+    Path("mine.py").write_text("import numpy\ndef bell(h): return numpy.exp(-(h * h).sum(-1) / 800)")
+    cli("solve --mask mask.asc --kernel mine:bell --modes 3 -o mine.h5")
+    expected = hk.solve(kle.grid, hk.SquaredExponential(length=20), 3)
+    np.testing.assert_allclose(hk.load("mine.h5").eigenvalues, expected.eigenvalues)
+
+
 @pytest.mark.parametrize("out", ["kle.h5", "mask.asc/kle.h5", "."])
 def test_solve_checks_its_output_first(monkeypatch, out):
     monkeypatch.setattr("hpc_kle.solving.solve", lambda *_, **__: pytest.fail("solved in vain"))
@@ -121,6 +128,18 @@ def test_sample_takes_coefficients_and_a_mean_from_files(kle, name):
     hk.export("mean.asc", kle.grid, mean)
     cli(f"sample kle.h5 --coefficients {name} --mean mean.asc -o k.h5")
     np.testing.assert_allclose(read("k.h5"), kle.field(xi[:1] if name == "column.txt" else xi, mean))
+
+
+def test_a_mean_in_layers_must_lie_on_the_grid():
+    cli("solve --shape 3,2,2 --spacing 5 --kernel rbf --length 9 --modes 2 -o deep.h5")
+    mean = np.arange(12.0).reshape(3, 2, 2)
+    hk.export("mean.asc", hk.load("deep.h5").grid, mean)
+    hk.export("moved.asc", hk.Grid((3, 2, 2), spacing=5, origin=5), mean)
+    Path("zero.txt").write_text("0 0")
+    line = "sample deep.h5 --coefficients zero.txt --mean {0}_layer1.asc --mean {0}_layer2.asc -o {0}.h5"
+    cli(line.format("mean"))
+    np.testing.assert_array_equal(read("mean.h5"), [mean])
+    assert "Resample" in cli(line.format("moved"), 2)
 
 
 def test_export_of_an_expansion(kle):

@@ -41,6 +41,14 @@ def test_valid_keeps_zeros(tmp_path):
     assert np.argwhere(hk.read_grid(path).mask != MASK).tolist() == [[0, 3]]
 
 
+def test_sizes_that_look_swapped_get_a_warning(tmp_path):
+    with pytest.warns(hk.KLEWarning, match="Swap ncols and nrows"):
+        assert hk.read_grid(save(tmp_path, ESRI.replace("ncols 5\nnrows 4", "ncols 4\nnrows 5"))).shape == (
+            4,
+            5,
+        )
+
+
 def test_the_file_wins_over_arguments_and_says_so(tmp_path):
     path = save(tmp_path, ESRI)
     assert hk.read_grid(path, shape=(5, 4), extent=(62.5, 50), origin=(1200.5, -300)) == GRID
@@ -52,6 +60,7 @@ def test_the_file_wins_over_arguments_and_says_so(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
+        pytest.param(BODY, "", "0 values...complete", id="no body"),
         ("nrows 4", "nrows 5", "20 values...5 x 5"),
         ("nrows 4", "nrows 4000000000", "limit"),
         ("nrows 4", "nrows 4.5", "line 2: nrows"),

@@ -110,6 +110,7 @@ def test_empty_fields_are_inactive_with_a_warning(tmp_path):
         (FRAME.to_csv(header=False), None, "first column...labels"),
         ("x,y,active\n5,5,1\n15,5,0\n", None, "list of points"),
         ("", None, "no array"),
+        ('c1\n""\n', None, "no array"),
         ("CONSTANT 1\n", None, "no array"),
         ("99999999999999*1", None, "line 1: the repeat count"),
         ("9999999999*1", None, "limit"),
