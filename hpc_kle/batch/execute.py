@@ -66,9 +66,7 @@ class Executor:
 
     def _write(self, case: Case, kle: Expansion, run: dict[str, Any]) -> None:
         with writing(self.layout.case(case.id), "expansion", overwrite=True) as file:
-            file.attrs["id"] = case.id
-            file.attrs["params"] = json.dumps(case.params)
-            file.attrs["run"] = json.dumps(run)
+            file.attrs.update(id=case.id, params=json.dumps(case.params), run=json.dumps(run))
             write_expansion(file, kle, case.storage.dtype if case.storage.eigenvectors else None)
             if case.storage.samples:
                 _write_samples(file, case, kle, run["threads"])

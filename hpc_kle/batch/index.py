@@ -55,7 +55,7 @@ def refresh_index(layout: Layout, known: list[Record] | None = None) -> list[Rec
         ended = layout.run_records()
         indexed = _indexed(layout)
         records = scan(layout, known or indexed or [])
-        if indexed is not None and _rows(indexed, text=True) == _rows(records, text=True):
+        if records == indexed:
             return records
         with writing(layout.index, "store", overwrite=True) as file:
             write_table(file, records)
@@ -66,7 +66,7 @@ def refresh_index(layout: Layout, known: list[Record] | None = None) -> list[Rec
 
 def write_table(file: h5py.File, records: list[Record]) -> None:
     """Write /table, and /spectra: the eigenvalues of its rows, end to end."""
-    file["table"] = np.array(_rows(records), dtype=list(_COLUMNS.items()))
+    file.create_dataset("table", data=np.array(_rows(records), dtype=list(_COLUMNS.items())))
     spectra = np.concatenate([np.empty(0), *(record.eigenvalues for record in records)])
     file.create_dataset("spectra", data=spectra, fletcher32=spectra.size > 0)
 
@@ -94,11 +94,9 @@ def _indexed(layout: Layout) -> list[Record] | None:
         return None
 
 
-def _rows(records: list[Record], *, text: bool = False) -> list[Any]:
-    """The table's rows; as text they can be compared, NaN and all."""
+def _rows(records: list[Record]) -> list[tuple]:
     cells = (vars(record) | {"params": json.dumps(record.params)} for record in records)
-    rows = [tuple(row[name] for name in _COLUMNS) for row in cells]
-    return list(map(repr, rows)) if text else rows
+    return [tuple(row[name] for name in _COLUMNS) for row in cells]
 
 
 def _link_cases(cases: h5py.Group, records: list[Record]) -> None:

@@ -67,9 +67,13 @@ def _thaw(path: Path) -> Grid:
 
 
 def _located(mask: Any, folder: Path) -> Path | list[Path]:
-    # A job file may come from Windows, with its backslashes.
-    paths = [folder / Path(os.fspath(path).replace("\\", "/")).expanduser() for path in items(mask)]
+    paths = [folder / _expanded(path) for path in items(mask)]
     return paths if isinstance(mask, list | tuple) else paths[0]
+
+
+def _expanded(path: str | os.PathLike[str]) -> Path:
+    text = os.fspath(path).replace("\\", "/")  # a job file may come from Windows
+    return Path(text).expanduser() if text.startswith("~/") else Path(text)
 
 
 def _label(grid: Grid) -> str:

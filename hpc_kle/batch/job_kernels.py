@@ -6,7 +6,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,7 @@ from hpc_kle.kernels import KERNELS, Custom, Kernel, as_kernel, kernel_class, ma
 
 def keys_taken(kernel: Any) -> list[str]:
     """The keys that have a meaning beside this value of `kernel`."""
-    if not isinstance(kernel, str):
-        return ["kernel"]
-    if _is_sum(kernel):
-        return ["kernel", "terms"]
-    return ["kernel", "nugget"] if ":" in kernel else ["kernel", *kernel_class(kernel).parameters()]
+    return ["kernel", *(_arguments(kernel) if isinstance(kernel, str) else ())]
 
 
 def build_kernel(keys: Keys) -> tuple[Kernel, Keys]:
@@ -85,6 +81,13 @@ def copy_modules(files: list[Path], source: Path, target: Path) -> None:
         copy = target / file.relative_to(source)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(file, copy)
+
+
+@cache
+def _arguments(name: str) -> list[str]:
+    if _is_sum(name):
+        return ["terms"]
+    return ["nugget"] if ":" in name else kernel_class(name).parameters()
 
 
 def _is_sum(name: str) -> bool:

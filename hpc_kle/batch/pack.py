@@ -17,7 +17,7 @@ def pack(store: Store, path: str | os.PathLike[str], *, overwrite: bool = False)
         raise InputError(f"{path} is the store's own index. Choose another name.")
     with writing(path, "store", overwrite=overwrite) as file:
         file.attrs["packed"] = True
-        file["runs"] = json.dumps(store.runs())
+        file.create_dataset("runs", data=json.dumps(store.runs()))
         write_table(file, store._records)
         cases = file.create_group("cases")
         for case in store:

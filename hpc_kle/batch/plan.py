@@ -9,7 +9,7 @@ from hpc_kle.batch.case import Case
 from hpc_kle.batch.dispatch import hand_out_order
 from hpc_kle.batch.job import Job
 from hpc_kle.batch.tables import describe, text_table, varying_keys
-from hpc_kle.eigen.estimate import PROCESS_BYTES, estimate
+from hpc_kle.eigen.estimate import PROCESS_BYTES, Estimate, estimate
 from hpc_kle.errors import InputError
 from hpc_kle.expansion import SAMPLE_BATCH
 
@@ -30,7 +30,10 @@ class Cost:
 def cost(case: Case) -> Cost:
     """Estimate a case."""
     grid, storage = case.grid, case.storage
-    solve = estimate(grid, case.kernel, case.request)
+    try:
+        solve = estimate(grid, case.kernel, case.request)
+    except Exception:  # a user's kernel that raises must fail its own case, when that is solved, and no other
+        solve = Estimate(case.request.modes or 1, 0, 0.0)
     vectors = grid.n_active * solve.modes
     sampling = 8 * (vectors + SAMPLE_BATCH * (grid.n_active + 2 * grid.mask.size)) if storage.samples else 0
     values = vectors * storage.eigenvectors + storage.samples * grid.mask.size

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +18,22 @@ STATES = ("done", "failed", "pending")
 
 @dataclass
 class Record:
-    """One row of a store's table."""
+    """One row of a store's table. Two are equal if they stand for the same file, or the same lack of one."""
 
     id: str
     state: str
     params: dict[str, Any]
     current: bool = True  # part of the latest job
     n_modes: int = 0
-    captured_energy: float = np.nan
-    seconds: float = np.nan
+    captured_energy: float = field(default=np.nan, compare=False)
+    seconds: float = field(default=np.nan, compare=False)
     route: str = ""
     warning: str = ""
     error: str = ""
     arrays: str = ""  # the large arrays in the case file, separated by spaces
     file_size: int = 0
     file_time: int = 0
-    damaged: bool = False  # a case file is there, but cannot be read
+    damaged: bool = field(default=False, compare=False)  # a case file is there, but cannot be read
     eigenvalues: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False)
 
 
@@ -62,8 +62,9 @@ def scan(layout: Layout, known: list[Record]) -> list[Record]:
             except DamagedFileError:
                 record, error = None, f"{layout.link(case_id)} is damaged."
         if record:
-            changes = {"current": case_id in planned, "params": planned.get(case_id, record.params)}
-            records.append(Record(**vars(record) | changes))
+            current, params = case_id in planned, planned.get(case_id, record.params)
+            same = (record.current, record.params) == (current, params)
+            records.append(record if same else replace(record, current=current, params=params))
         elif case_id in planned:
             failure = read_json(layout.failure(case_id)) if case_id in failed else None
             state, error = ("failed", failure["error"]) if failure else ("pending", error)

@@ -11,6 +11,7 @@ from hpc_kle.batch.execute import Executor
 from hpc_kle.batch.job import Job, JobSource, load_job
 from hpc_kle.batch.layout import Layout
 from hpc_kle.batch.node import cpu_limit, thread_share, usable_cpus
+from hpc_kle.batch.plan import cost
 from hpc_kle.batch.progress import Progress
 from hpc_kle.batch.report import Report, Stopped
 from hpc_kle.batch.session import Session
@@ -104,7 +105,11 @@ class _Rank:
             f"Library: {world.library}."
         )
         session = world.together(lambda: Session(self.job, self.layout, self.share, progress))
-        tasks = world.together(lambda: [] if world.rank else session.begin(nodes, stop))
+        # An estimate may take milliseconds, so the ranks share that work too.
+        missing = world.from_first(session.missing)[world.rank :: world.size]
+        own = {id_: cost(self.job.cases[id_]) for id_ in missing if not stop.reason}
+        costs = {id_: entry for part in world.gather(own) for id_, entry in part.items()}
+        tasks = world.together(lambda: [] if world.rank else session.begin(costs, nodes))
         times = dispatch(world, self.workers, tasks, stop, session.note, started=self.started)
         return world.from_first(lambda: session.end(times, stop.reason, self.started, threads, world.library))
 

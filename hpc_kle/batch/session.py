@@ -14,11 +14,10 @@ from hpc_kle.batch.index import current_records, plan_store, refresh_index
 from hpc_kle.batch.job import Job
 from hpc_kle.batch.layout import Layout
 from hpc_kle.batch.node import check_memory
-from hpc_kle.batch.plan import Cost, case_names, cost, grid_table, share_of
+from hpc_kle.batch.plan import Cost, case_names, grid_table, share_of
 from hpc_kle.batch.progress import Progress
 from hpc_kle.batch.records import Record, write_json
 from hpc_kle.batch.report import Report
-from hpc_kle.batch.signals import StopRequest
 from hpc_kle.batch.tables import case_table
 from hpc_kle.batch.worker import Outcome
 from hpc_kle.errors import InputError, KLEWarning, format_bytes
@@ -27,34 +26,37 @@ _SHORT_TABLE = 20
 
 
 class Session:
-    """Call `begin`, then `note` for each outcome, then `end`."""
+    """Call `missing` and `begin`, then `note` for each outcome, then `end`."""
 
     def __init__(self, job: Job, layout: Layout, share: tuple[int, int] | None, progress: Progress) -> None:
         self.job, self.layout, self.share, self.progress = job, layout, share, progress
         self.mine = share_of(job.cases.values(), *share) if share else set(job.cases)
         self.outcomes: list[Outcome] = []
+        self.found: list[Record] = []
         self.began = datetime.now(UTC)
 
-    def begin(self, nodes: set[tuple[int, int]], stop: StopRequest) -> list[str]:
-        """The ids to solve, in order. `nodes` has the number of ranks and the free memory of each node."""
+    def missing(self) -> list[str]:
+        """The ids of the cases to solve."""
         self.progress.say(grid_table(self.job, _SHORT_TABLE))
-        found = current_records(self.layout)
+        self.found = current_records(self.layout)
         self.layout.clear_leftovers()  # first, as they may be what fills the disk
-        todo = self.mine - {record.id for record in found if record.state == "done"}
-        costs = {id_: cost(self.job.cases[id_]) for id_ in todo if not stop.reason}
-        names = case_names(self.job)
+        return sorted(self.mine - {record.id for record in self.found if record.state == "done"})
+
+    def begin(self, costs: dict[str, Cost], nodes: set[tuple[int, int]]) -> list[str]:
+        """The ids of `costs` in order. `nodes` has the number of ranks and the free memory of each node."""
+        names = case_names(self.job) if costs else {}
         for ranks, available in nodes:
             check_memory({id_: entry.memory for id_, entry in costs.items()}, ranks, available, names)
         self._check_disk(costs, names)
-        records = plan_store(self.layout, self.job.params(), found)
-        for record in found:
-            if record.state == "pending" and record.error and record.id in todo:
+        records = plan_store(self.layout, self.job.params(), self.found)
+        for record in self.found:
+            if record.state == "pending" and record.error and record.id in costs:
                 self.progress.say(f"Warning: {record.error} It will be computed again.")
         for record in records:
-            if record.damaged and record.id in todo:
+            if record.damaged and record.id in costs:
                 self.layout.case(record.id).unlink(missing_ok=True)
         repeats = f" ({self.job.duplicates} duplicates dropped)" if self.job.duplicates else ""
-        self.progress.say(f"{len(self.mine)} cases{repeats}, {len(todo)} to solve.")
+        self.progress.say(f"{len(self.mine)} cases{repeats}, {len(costs)} to solve.")
         seconds = {id_: entry.seconds for id_, entry in costs.items()}
         self.progress.begin(seconds, names)
         return hand_out_order(seconds)

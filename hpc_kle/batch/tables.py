@@ -16,6 +16,8 @@ _WIDEST = 72
 
 def plain(value: Any) -> Any:
     """`value` with tuples, arrays, NumPy numbers and paths turned into what JSON holds."""
+    if type(value) in (str, int, float):
+        return value
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

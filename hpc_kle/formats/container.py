@@ -47,13 +47,17 @@ class _Sink(io.FileIO):
 
 @contextmanager
 def writing(path: str | os.PathLike[str], kind: str, *, overwrite: bool) -> Iterator[h5py.File]:
-    """A new HDF5 file marked as holding `kind`, which appears at `path` only once it is whole."""
+    """A new HDF5 file marked as holding `kind`, which appears at `path` only once it is whole.
+
+    Fill it with `create_dataset`, never `file[name] = array`. That links the dataset after writing it, and
+    HDF5 silently deletes such a dataset if its header left the metadata cache in between.
+    """
     with replacing(path, overwrite=overwrite) as temporary, _Sink(temporary, "w+") as sink:
         try:
             with h5py.File(sink, "w", libver=("v108", "v108")) as file:  # 1.8 has checksums on metadata
-                file.attrs["format"] = f"hpc-kle {kind}"
-                file.attrs["format_version"] = FORMAT_VERSION
-                file.attrs["versions"] = _versions()
+                file.attrs.update(
+                    format=f"hpc-kle {kind}", format_version=FORMAT_VERSION, versions=_versions()
+                )
                 yield file
         finally:
             if sink.error:
@@ -79,7 +83,7 @@ def reading(path: str | os.PathLike[str], *kinds: str) -> Iterator[h5py.File]:
             yield file
     except InputError:
         raise
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise DamagedFileError(
             f"{path} is damaged or is not an HDF5 file ({error}). Copy or compute it again."
         ) from error

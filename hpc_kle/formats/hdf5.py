@@ -34,12 +34,12 @@ def load(path: str | os.PathLike[str]) -> Expansion:
 
 def write_expansion(group: h5py.Group, kle: Expansion, dtype: DTypeLike | None) -> None:
     """Fill `group`, with the eigenvectors as `dtype`, or without them if that is None."""
-    grid, info = kle.grid, kle.info
-    group.attrs["spacing"] = grid.spacing
-    group.attrs["origin"] = grid.origin
-    group.attrs["trace"] = kle.trace
-    group.attrs["kernel"] = json.dumps(kle.kernel and kle.kernel.spec())
-    group.attrs["info"] = json.dumps(
+    grid, info, attrs = kle.grid, kle.info, group.attrs
+    attrs["spacing"] = grid.spacing
+    attrs["origin"] = grid.origin
+    attrs["trace"] = kle.trace
+    attrs["kernel"] = json.dumps(kle.kernel and kle.kernel.spec())
+    attrs["info"] = json.dumps(
         {
             "route": info.route,
             "products": int(info.products),
@@ -49,7 +49,7 @@ def write_expansion(group: h5py.Group, kle: Expansion, dtype: DTypeLike | None) 
         }
     )
     group.create_dataset("mask", data=grid.mask, compression="gzip" if grid.mask.size > 4096 else None)
-    group["residuals"] = info.residuals
+    group.create_dataset("residuals", data=info.residuals)
     group.create_dataset("eigenvalues", data=kle.eigenvalues, fletcher32=True)
     if dtype is not None:
         cells, modes = shape = kle.eigenvectors.shape

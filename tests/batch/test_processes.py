@@ -51,7 +51,7 @@ def test_results_are_bit_identical_on_any_ranks(tmp_path):
 def test_a_signal_stops_a_run_inside_a_native_call(tmp_path, monkeypatch, ranks, number, target):
     # The large case goes to rank 0 and never ends. The other rank must get through the rest all the same.
     cases = [{"kernel": "mine:endless", "shape": [30, 30]}, {"length": 0.1}, {"length": 0.2}, {"length": 0.3}]
-    path, store, done = write_job(tmp_path, {"cases": cases}), tmp_path / "s", 3 * (ranks - 1)
+    path, store, done = write_job(tmp_path, {"cases": cases}, solver="dense"), tmp_path / "s", 3 * (ranks - 1)
     with started(tmp_path, *RUN, ranks=ranks) as process:
         wait_until(lambda: any(tmp_path.glob("solving-*")) and len(case_files(store)) == done)
         status = json.loads(cli("status", store, "--json").stdout)
@@ -67,6 +67,15 @@ def test_a_signal_stops_a_run_inside_a_native_call(tmp_path, monkeypatch, ranks,
     (tmp_path / "mended").touch()
     monkeypatch.chdir(tmp_path)
     assert hk.run(path, store).solved == 4 - done
+
+
+def test_ranks_that_compile_at_once_leave_a_sound_cache(tmp_path):
+    write_job(tmp_path, MANY, solver="arpack", threads=1)
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert python(tmp_path, *RUN, ranks=2, env=cold)[0] == 0 and any(tmp_path.glob("cache/*/*.nbc"))
+    assert python(tmp_path, *RUN[:-1], "warm", env=cold)[0] == 0
+    for a, b in zip(hk.open_store(tmp_path / "s"), hk.open_store(tmp_path / "warm"), strict=True):
+        np.testing.assert_array_equal(a.load().eigenvectors, b.load().eigenvectors)
 
 
 def test_random_kills_harm_nothing(tmp_path):

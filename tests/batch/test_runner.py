@@ -42,7 +42,7 @@ def test_a_second_run_does_only_what_is_new(tmp_path):
 
 
 def test_the_costliest_case_goes_first_and_times_are_kept():
-    report = hk.run(job({"shape": [[4, 4], [24, 24], [12, 12]]}), "s")
+    report = hk.run(job({"shape": [[4, 4], [24, 24], [12, 12]]}, solver="arpack"), "s")
     store = hk.open_store("s")
     assert [store[case["id"]].params["shape"][0] for case in report.cases] == [24, 12, 4]
     (record,), (times,) = store.runs(), report.ranks
@@ -63,6 +63,11 @@ def test_failures_are_recorded_and_tried_again(tmp_path):
     (tmp_path / "mended").touch()
     assert cli("run", write_job(tmp_path, {"kernel": ["mine:raises", "matern"]})).exit_code == 0
     assert hk.open_store("results/job").counts == {"done": 3, "failed": 0, "pending": 0}
+
+
+def test_a_kernel_that_raises_in_the_estimate_fails_only_its_own_case(tmp_path):
+    report = hk.run(write_job(tmp_path, {"kernel": ["mine:raises", "matern"]}, modes=None, energy=0.5))
+    assert (report.done, report.failed) == (1, 1)
 
 
 def test_a_solves_warning_is_shown_and_kept(capsys):

@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 import hpc_kle as hk
+from hpc_kle.batch.index import read_table, write_table
+from hpc_kle.batch.records import Record
+from hpc_kle.formats.container import writing
 from tests.batch.support import ROOT, cli, job
 
 VERSION_1 = ROOT / "tests/batch/version-1"
@@ -140,3 +143,11 @@ def test_a_version_1_store_opens_and_its_ids_still_hold(tmp_path):
             np.testing.assert_allclose(old.load().eigenvectors, new.load().eigenvectors, atol=1e-6)
             if "samples" in old.params:
                 np.testing.assert_allclose(old.samples(), new.samples(), rtol=1e-5)
+
+
+def test_a_table_larger_than_hdf5s_metadata_cache_survives(tmp_path):
+    records = [Record(f"{k:016x}", "pending", {"mask": f"{k:0500}"}) for k in range(10_000)]
+    with writing(tmp_path / "index.h5", "store", overwrite=False) as file:
+        write_table(file, records)
+    with h5py.File(tmp_path / "index.h5") as file:
+        assert [record.params for record in read_table(file)] == [record.params for record in records]
