@@ -166,3 +166,12 @@ class Grid:
         cells = " x ".join(map(str, self.shape))
         widths = " x ".join(f"{h:g}" for h in self.spacing)
         return f"Grid({cells} cells of {widths}, {self.n_active} active)"
+
+
+def check_grid(grid: Any) -> Grid:
+    """`grid`, if it is one."""
+    if not isinstance(grid, Grid):
+        raise InputError(
+            f"grid is a {type(grid).__name__}, but must be a Grid, such as Grid((128, 128)) or read_grid(path)."
+        )
+    return grid

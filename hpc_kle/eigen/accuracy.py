@@ -26,14 +26,18 @@ class Accuracy:
         """The best known value of λ₁, given a part's eigenvalues, largest first."""
         return max(float(values[0]), self.scale)
 
+    def promise(self, top: float) -> float:
+        """The largest residual that may be returned, where λ₁ is `top`."""
+        return max(self.tol, 4 * ROUND_OFF) * top
+
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """The residual to which each pair is iterated.
 
         It is tighter than tol · λ₁ by √(λ/λ₁), which keeps the small modes the same from route to route.
-        Half of the tolerance is left for the reductions and the determinism rule.
+        The rest of the tolerance is left for the reductions and the determinism rule.
         """
         top = self.top(values)
-        return np.maximum(self.tol / 2 * np.sqrt(top * np.maximum(values, 0)), 2 * EPS * top)
+        return np.maximum(self.tol / 8 * np.sqrt(top * np.maximum(values, 0)), 2 * EPS * top)
 
     def refuse_indefinite(self, values: np.ndarray) -> None:
         """Raise if the last of these Ritz values or eigenvalues, largest first, is clearly negative."""

@@ -1,0 +1,99 @@
+"""The method of Wildt and Nowak: ARPACK on the FFT product, with a check that no eigenvalue is missing.
+
+A Krylov space grown from one vector holds one copy of a repeated eigenvalue; ARPACK meets the others only
+through round-off, if at all. But the largest value of a run is always right. So runs from fresh vectors
+follow on the deflated matrix, until the largest value left is no larger than the last one wanted.
+"""
+
+import inspect
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from hpc_kle.eigen import basis
+from hpc_kle.eigen.accuracy import EPS, ROUND_OFF
+from hpc_kle.eigen.parts import Context, Operator, UnsuitableError
+from hpc_kle.errors import ConvergenceError, InputError
+
+_TAKES_RNG = "rng" in inspect.signature(eigsh).parameters  # SciPy 1.17 draws restart vectors from it
+_MAX_RESTARTS = 20_000
+
+
+class Arpack:
+    """SciPy's implicitly restarted Lanczos. `trace` can prove, with no search, that nothing is missing."""
+
+    route = "arpack"
+
+    def __init__(self, operator: Operator, trace: float, context: Context) -> None:
+        self.size, self._operator, self._trace, self._context = operator.size, operator, trace, context
+        self._rng = np.random.default_rng(0)
+        self._values, self._residuals, self._rows = np.empty(0), np.empty(0), np.empty((0, self.size))
+        self._certain = 0
+        # ARPACK's tolerance is relative to each eigenvalue, which those at round-off never meet. A shift
+        # leaves the Krylov spaces as they are, and also keeps such values above the deflated ones.
+        mean = float(context.tally.multiply(operator, np.ones((1, self.size))).mean())
+        self._tol = max(context.accuracy.tol / 8, EPS)
+        self._shift = max(mean, context.accuracy.scale) * min(0.1, max(1e-6, 8 * EPS / self._tol))
+
+    def values(self, count: int) -> np.ndarray:
+        while self._certain < count:
+            largest_left = self._take_in(count)
+            slack = ROUND_OFF * self._context.accuracy.top(self._values)
+            bound = min(largest_left, self._trace - self._values.sum())
+            self._certain = max(self._certain + 1, int(np.count_nonzero(self._values >= bound - slack)))
+        return self._values[: self._certain]
+
+    def vectors(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._rows[:count], self._residuals[:count]
+
+    def _deflate(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors - (vectors @ self._rows.T) @ self._rows if len(self._rows) else vectors
+
+    def _matvec(self, vector: np.ndarray) -> np.ndarray:
+        row = np.require(self._deflate(vector.reshape(1, -1)), float, ["C", "W"])
+        out = self._context.tally.multiply(self._operator, row)
+        out += self._shift * row
+        return self._deflate(out)[0]
+
+    def _run(self, count: int) -> np.ndarray:
+        """The eigenvectors, as rows, of ARPACK's `count` largest values of the deflated matrix."""
+        room, width = self.size - len(self._rows), max(2 * count + 1, 20)
+        if count + 1 >= room:
+            raise UnsuitableError
+        operator = LinearOperator((self.size, self.size), self._matvec, dtype=float)
+        options = {"tol": self._tol} | ({"rng": self._rng} if _TAKES_RNG else {})
+        # SciPy's usual basis stalls on tight clusters, and a wider one gets through.
+        for ncv, restarts in ((width, 300), (2 * width + 60, _MAX_RESTARTS)):
+            if self.size * ncv >= 2**31:
+                raise InputError(
+                    f"ARPACK cannot index {ncv} vectors of {self.size:,} cells with its 32 bits. "
+                    "Use solver='auto' or solver='block'."
+                )
+            start = self._deflate(self._rng.uniform(-1, 1, self.size))
+            try:
+                run = eigsh(
+                    operator, count, which="LA", v0=start, ncv=min(ncv, room), maxiter=restarts, **options
+                )
+                return run[1].T[::-1]
+            except ArpackError as error:
+                failure = str(error)
+        raise ConvergenceError(f"ARPACK did not converge: {failure}. Use solver='auto', or a larger tol.")
+
+    def _take_in(self, wanted: int) -> float:
+        """Add pairs from one more run, and return the largest eigenvalue that had been left."""
+        # The first search for a missing copy takes one pair, and each later one twice as many.
+        missing = wanted - len(self._values)
+        count = missing if missing > 0 else min(wanted - self._certain, 1 - missing)
+        rows = np.ascontiguousarray(self._deflate(self._run(count)))
+        basis.straighten(rows, self._context.team)  # many restarts wear their orthogonality down
+        values, residuals = np.empty(count), np.empty(count)
+        for i, row in enumerate(rows):
+            product = self._context.tally.multiply(self._operator, row[None])[0]
+            values[i] = np.sum(product * row) / np.sum(row * row)  # pairwise sums keep the last digits
+            residuals[i] = np.linalg.norm(product - values[i] * row)
+        order = np.argsort(-np.concatenate([self._values, values]), kind="stable")
+        self._values = np.concatenate([self._values, values])[order]
+        self._residuals = np.concatenate([self._residuals, residuals])[order]
+        self._rows = np.concatenate([self._rows, rows])[order]
+        self._context.accuracy.refuse_indefinite(self._values)
+        return float(values.max())

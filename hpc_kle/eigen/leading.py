@@ -1,0 +1,113 @@
+"""From a request to its eigenpairs: how many modes, where repeats are cut, and the final checks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_kle.eigen.accuracy import LOOSEST, ROUND_OFF, Accuracy, modes_for_energy, repeats
+from hpc_kle.eigen.determinism import orient, orient_open
+from hpc_kle.eigen.parts import Context, Eigenpairs, Tally, measure_residuals
+from hpc_kle.eigen.request import Request
+from hpc_kle.eigen.routes import PLANNERS
+from hpc_kle.errors import ConvergenceError
+from hpc_kle.operator.problem import Problem
+from hpc_kle.operator.product import FFTProduct
+from hpc_kle.operator.team import Team
+
+_MOST_EXTRA = 32  # pairs that are computed beyond the last mode to complete its eigenspace
+
+
+@dataclass(frozen=True)
+class Leading:
+    """The largest eigenpairs, with the vectors as rows and the residuals as shares of λ₁."""
+
+    values: np.ndarray
+    rows: np.ndarray
+    residuals: np.ndarray
+    cuts_repeat: bool
+    route: str
+    tally: Tally
+
+
+def _values(pairs: Eigenpairs, count: int, accuracy: Accuracy) -> np.ndarray:
+    """At least `count` eigenvalues of a matrix with unit diagonal, with 0 for those that are round-off."""
+    values = pairs.values(count)
+    if len(values) < pairs.size:  # the rest have this mean
+        accuracy.refuse_indefinite(
+            np.array([values[0], (pairs.size - values.sum()) / (pairs.size - len(values))])
+        )
+    return np.where(values > ROUND_OFF * values[0], values, 0.0)
+
+
+def _count_for_energy(
+    values_for: Callable[[int], np.ndarray], trace: float, energy: float, first: int, cap: int
+) -> int:
+    count = first
+    while True:
+        values = values_for(count)
+        if found := modes_for_energy(values, trace, energy):
+            return min(found, cap)
+        if values[-1] == 0 or len(values) >= cap:  # at 0, only round-off is missing
+            return min(int(np.count_nonzero(values)), cap)
+        # No later mode adds more than the last one did.
+        at_least = math.ceil((energy * trace - values.sum()) / values[-1])
+        count = min(cap, len(values) + max(at_least, len(values) // 16 + 1))
+
+
+def leading_pairs(
+    problem: Problem, nugget: float, request: Request, expected: int, check_room: Callable[[int], None]
+) -> Leading:
+    """Solve problem + nugget · I. About `expected` modes will be needed; `check_room` may refuse more."""
+    unit, size = problem.variance, problem.size
+    table = problem.table / (unit or 1.0)
+    table[problem.centre] = 1.0  # a nugget alone has the eigenvectors of the identity
+    problem = replace(problem, table=table)
+    context = Context(Accuracy(min(request.tol, LOOSEST), 1.0), Team(request.threads))
+    count = expected if request.energy is None else max(1, expected * 2 // 3)
+    pairs = PLANNERS[request.solver](problem, count, context)
+
+    def values_for(wanted: int) -> np.ndarray:
+        if wanted > expected:
+            check_room(wanted)
+        return unit * _values(pairs, wanted, context.accuracy) + nugget
+
+    if request.energy is not None:
+        count = _count_for_energy(
+            values_for, size * (unit + nugget), request.energy, count, request.modes or size
+        )
+
+    # Go on until the last mode's eigenspace is whole, unless it proves too large.
+    wanted = count
+    while True:
+        values = _values(pairs, wanted, context.accuracy)
+        runs = [run for run in repeats(values, request.tol) if run.start < count]
+        last = runs[-1]
+        whole = last.stop < len(values) or len(values) == size or size - values.sum() < values[-1] / 2
+        if whole or values[last.start] == 0 or last.stop > count + _MOST_EXTRA:
+            break
+        wanted = min(size, len(values) + 1 + (len(values) - count) // 2)
+    whole = whole and last.stop <= count + _MOST_EXTRA and values[last.start] > 0
+
+    rows, residuals = pairs.vectors(last.stop if whole else count)
+    route = pairs.route
+    del pairs
+    with context.tally.timing("determinism"):
+        orient(rows, values, residuals, runs if whole else runs[:-1], context)
+    if not whole:
+        orient_open(rows, values[:count], residuals, last.start, FFTProduct(problem, context.team), context)
+    promised = Accuracy(request.tol, 1.0).promise(values[0])
+    if (doubtful := np.flatnonzero(residuals[:count] > promised)).size:  # these are bounds, and may be loose
+        product = FFTProduct(problem, context.team)
+        residuals[doubtful] = measure_residuals(rows[doubtful], values[doubtful], product, context.tally)
+    if not residuals[:count].max() <= promised:
+        raise ConvergenceError(
+            f"The route {route!r} did not converge: a residual is {residuals[:count].max() / values[0]:.1e} of "
+            f"the largest eigenvalue, and tol is {request.tol:g}. Use a larger tol or another solver."
+        )
+    values = unit * values + nugget
+    cut = last.stop > count and bool(values[count - 1] > 0)
+    return Leading(
+        values[:count], rows[:count], unit * residuals[:count] / values[0], cut, route, context.tally
+    )

@@ -1,0 +1,107 @@
+"""What solvers and reductions have in common, so that they compose."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from hpc_kle.eigen.accuracy import Accuracy
+from hpc_kle.operator.problem import Problem
+from hpc_kle.operator.team import Team
+
+
+class Operator(Protocol):
+    """A symmetric matrix of order `size` that multiplies rows."""
+
+    size: int
+
+    def __call__(self, vectors: np.ndarray, out: np.ndarray) -> None: ...
+
+
+class Eigenpairs(Protocol):
+    """The largest eigenpairs of a matrix of order `size`, found on demand. Every solver and reduction is one."""
+
+    size: int
+
+    @property
+    def route(self) -> str:
+        """The parts at work, outermost first."""
+
+    def values(self, count: int) -> np.ndarray:
+        """At least the `count` largest eigenvalues, largest first, with none missing. May be called again."""
+
+    def vectors(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The unit eigenvectors, as rows, and the residuals of the first `count` values. The last call."""
+
+
+class UnsuitableError(Exception):
+    """A solver or reduction cannot deliver what is now asked of it."""
+
+
+class Fallback:
+    """Eigenpairs from `first` for as long as it is suitable, and from `second()` after that."""
+
+    def __init__(self, first: Eigenpairs, second: Callable[[], Eigenpairs]) -> None:
+        self.size, self._current, self._second = first.size, first, second
+
+    @property
+    def route(self) -> str:
+        return self._current.route
+
+    def values(self, count: int) -> np.ndarray:
+        try:
+            return self._current.values(count)
+        except UnsuitableError:
+            pass  # leave the handler first: its traceback holds the first one's memory
+        del self._current
+        self._current = self._second()
+        return self._current.values(count)
+
+    def vectors(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._current.vectors(count)
+
+
+@dataclass
+class Tally:
+    """The work done so far."""
+
+    products: int = 0
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Add the time inside to `stage`."""
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] += time.perf_counter() - start
+
+    def multiply(self, operator: Operator, vectors: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The products of `operator` with these rows, counted and timed."""
+        out = np.empty(vectors.shape) if out is None else out
+        self.products += len(vectors)
+        with self.timing("products"):
+            operator(vectors, out)
+        return out
+
+
+def measure_residuals(rows: np.ndarray, values: np.ndarray, operator: Operator, tally: Tally) -> np.ndarray:
+    """‖K u - λ u‖ for each pair, with one product each."""
+    pairs = zip(rows[:, None], values, strict=True)
+    return np.array([np.linalg.norm(tally.multiply(operator, row) - value * row) for row, value in pairs])
+
+
+@dataclass
+class Context:
+    """What the parts of one solve share."""
+
+    accuracy: Accuracy
+    team: Team
+    tally: Tally = field(default_factory=Tally)
+
+
+# How a reduction gets its smaller problems solved, given about how many pairs it will want of each.
+Planner = Callable[[Problem, int, Context], Eigenpairs]

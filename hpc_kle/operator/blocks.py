@@ -1,0 +1,60 @@
+"""Compiled matrix products between a block of a few long rows and a basis of many.
+
+BLAS first copies both operands into its own layout, which for so thin a block costs as much as the
+arithmetic. These read the basis once, in place, and keep twelve sums or weights in registers.
+"""
+
+import numpy as np
+
+from hpc_kle.operator.jit import compiled
+
+_COLUMNS = 2048  # at a time: the block's share stays in cache, and the basis is read in long runs
+
+
+@compiled("f8[:, :](f8[:, ::1], f8[:, ::1], i8, i8)", reorder_sums=True)
+def inner(rows: np.ndarray, basis: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """rows[:, start:stop] @ basis[:, start:stop].T, in tiles of 4 by 3. An edge tile repeats the last row."""
+    top, end = len(rows) - 1, len(basis) - 1
+    out = np.zeros((len(rows) + 3, len(basis) + 2))
+    for low in range(start, stop, _COLUMNS):
+        high = min(low + _COLUMNS, stop)
+        for j in range(0, len(basis), 3):
+            p, q, r = basis[j, low:high], basis[min(j + 1, end), low:high], basis[min(j + 2, end), low:high]
+            for i in range(0, len(rows), 4):
+                a, b = rows[i, low:high], rows[min(i + 1, top), low:high]
+                c, d = rows[min(i + 2, top), low:high], rows[min(i + 3, top), low:high]
+                ap = aq = ar = bp = bq = br = cp = cq = cr = dp = dq = dr = 0.0
+                for x in range(len(p)):
+                    ap, aq, ar = ap + a[x] * p[x], aq + a[x] * q[x], ar + a[x] * r[x]
+                    bp, bq, br = bp + b[x] * p[x], bq + b[x] * q[x], br + b[x] * r[x]
+                    cp, cq, cr = cp + c[x] * p[x], cq + c[x] * q[x], cr + c[x] * r[x]
+                    dp, dq, dr = dp + d[x] * p[x], dq + d[x] * q[x], dr + d[x] * r[x]
+                for place, total in enumerate((ap, aq, ar, bp, bq, br, cp, cq, cr, dp, dq, dr)):
+                    out[i + place // 3, j + place % 3] += total
+    return out[: len(rows), : len(basis)]
+
+
+@compiled("void(f8[:, ::1], f8[:, :], f8[:, ::1], i8, i8)", reorder_sums=True)
+def subtract(rows: np.ndarray, weights: np.ndarray, basis: np.ndarray, start: int, stop: int) -> None:
+    """rows[:, start:stop] -= weights @ basis[:, start:stop], in tiles of 2 by 6. Edge tiles weigh 0."""
+    end, spare = len(basis) - 1, np.zeros(_COLUMNS)
+    w = np.zeros((len(rows) + 1, len(basis) + 5))
+    for i in range(len(rows)):
+        for j in range(len(basis)):
+            w[i, j] = -weights[i, j]
+    for low in range(start, stop, _COLUMNS):
+        high = min(low + _COLUMNS, stop)
+        for j in range(0, len(basis), 6):
+            p, q, r = basis[j, low:high], basis[min(j + 1, end), low:high], basis[min(j + 2, end), low:high]
+            s, t = basis[min(j + 3, end), low:high], basis[min(j + 4, end), low:high]
+            u = basis[min(j + 5, end), low:high]
+            for i in range(0, len(rows), 2):
+                a, b = rows[i, low:high], rows[i + 1, low:high] if i + 1 < len(rows) else spare
+                f, g = w[i, j:], w[i + 1, j:]
+                ap, aq, ar, as_, at, au = f[0], f[1], f[2], f[3], f[4], f[5]
+                bp, bq, br, bs, bt, bu = g[0], g[1], g[2], g[3], g[4], g[5]
+                for x in range(len(p)):
+                    a[x], b[x] = (
+                        a[x] + ap * p[x] + aq * q[x] + ar * r[x] + as_ * s[x] + at * t[x] + au * u[x],
+                        b[x] + bp * p[x] + bq * q[x] + br * r[x] + bs * s[x] + bt * t[x] + bu * u[x],
+                    )

@@ -1,0 +1,57 @@
+"""How the package's functions are compiled and cached."""
+
+import os
+import tempfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+
+# Numba's cache has no lock, but it replaces files atomically. Ranks that compile at once are therefore safe
+# as long as all of them write the same thing under one name: one signature, and one kind of processor.
+_PROCESSOR = (
+    f"{zlib.crc32(llvm.get_host_cpu_features().flatten().encode() + llvm.get_host_cpu_name().encode()):x}"
+)
+
+
+def _private_folder() -> str:
+    """A folder for the cache when neither the install nor the home is writable."""
+    folder = Path(tempfile.gettempdir(), f"hpc-kle-cache-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o077:  # the cache is code: trust only our own
+        raise PermissionError(folder)
+    return str(folder)
+
+
+def compiled(signature: str, *, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function now, free of the GIL, for its one signature.
+
+    `reorder_sums` lets the compiler reassociate and fuse arithmetic, which it needs to vectorise a sum.
+    """
+    options = {"nogil": True, "error_model": "numpy", "fastmath": reorder_sums and {"reassoc", "contract"}}
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        function.__qualname__ += f"_{_PROCESSOR}"
+        usual = numba.config.CACHE_DIR
+        for folder in (lambda: usual, _private_folder):
+            try:
+                numba.config.CACHE_DIR = folder()
+                return numba.njit(signature, cache=True, **options)(function)
+            except (RuntimeError, OSError):  # nowhere to write, or the disk is full
+                continue
+            finally:
+                numba.config.CACHE_DIR = usual
+        return numba.njit(signature, **options)(function)
+
+    return decorate
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function as part of its callers. They must be in its file, or their cache goes stale."""
+    return numba.njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(
+        function
+    )

@@ -1,0 +1,125 @@
+"""The plan of an FFT product: padded lengths, Λ, and the buffers that are allocated once."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from rocket_fft import good_size
+
+from hpc_kle.operator import transforms as t
+from hpc_kle.operator.problem import Problem
+from hpc_kle.operator.team import Team
+
+_TILE = 2**13  # floats in a tile of lines or a group of slabs: well inside the second-level cache
+_SECONDS_PER_POINT = 4e-9  # of the padded box; only decides how many threads are worth waking
+
+
+class _Axis(NamedTuple):
+    kind: int
+    cells: int
+    padded: int  # the transform's length
+    period: int  # of the circulant
+    first: int  # the transform's lowest frequency
+
+
+def _plan_axis(problem: Problem, axis: int) -> _Axis:
+    n, cells, parity = problem.shape[axis], problem.mask.shape[axis], problem.parity[axis]
+    least = n + problem.reach[axis]  # 2n - 1, unless the kernel dies out sooner
+    if not parity:
+        period = min(
+            good_size(least, True), 2 * good_size(-(-least // 2), True), key=lambda p: p * (1 + p % 2 / 4)
+        )
+        return _Axis(t.FOURIER, cells, period, period, 0)
+    half = good_size(least // 2 + 1 if n % 2 and least == n else -(-least // 2), True)
+    if n % 2 == 0:
+        return _Axis(t.COSINE_2 if parity > 0 else t.SINE_2, cells, half, 2 * half, int(parity < 0))
+    return _Axis(t.COSINE_1 if parity > 0 else t.SINE_1, cells, half + parity, 2 * half, int(parity < 0))
+
+
+def _weights(problem: Problem, plans: list[_Axis], order: list[int]) -> np.ndarray:
+    """Λ divided by the circulant's size, at the frequencies that the transforms produce."""
+    near = tuple(slice(max(c - r, 0), c + r + 1) for c, r in zip(problem.centre, problem.reach, strict=True))
+    order = [order[-1], *order[:-1]]
+    values = np.ascontiguousarray(problem.table[near].transpose(order), dtype=complex)
+    picks = []
+    for place, axis in enumerate(order):
+        plan, frequencies = plans[axis], np.arange(plans[axis].padded)
+        if plan.kind == t.FOURIER and place == 0:
+            frequencies = frequencies[: plan.period // 2 + 1]
+        elif plan.kind == t.FOURIER and not problem.signed[axis]:  # Λ is even where the kernel is
+            frequencies = np.minimum(frequencies, plan.period - frequencies)
+        picks.append(frequencies)
+        before, after = values.shape[:place], values.shape[place + 1 :]
+        out = np.empty((math.prod(before), frequencies.max() + 1, math.prod(after)), complex)
+        table = values.reshape(len(out), -1, out.shape[2])
+        t.axis_spectrum(table, problem.signed[axis], plan.period, plan.first, out)
+        values = out.reshape(*before, -1, *after)
+    weights = values.real / math.prod(plan.period for plan in plans)
+    for place, frequencies in enumerate(picks):
+        if len(frequencies) > weights.shape[place]:
+            weights = weights.take(frequencies, place)
+    return weights.ravel()
+
+
+class FFTProduct:
+    """Multiplies blocks of row vectors by a problem's matrix. One caller at a time."""
+
+    def __init__(self, problem: Problem, team: Team) -> None:
+        self.size, self._team = problem.size, team
+        plans = [_plan_axis(problem, axis) for axis in range(len(problem.shape))]
+        # The real FFT must come first if there is any. Among the candidates the contiguous axis is best,
+        # unless another is so much longer that it makes the slabs far smaller.
+        candidates = [a for a, plan in enumerate(plans) if plan.kind == t.FOURIER] or range(len(plans))
+        last = max(candidates, key=lambda a: plans[a].cells * (2 if a == len(plans) - 1 else 1))
+        order = [a for a in range(len(plans)) if a != last] + [last]
+        self._weights = _weights(problem, plans, order)
+        self.seconds = _SECONDS_PER_POINT * math.prod(plan.padded for plan in plans)
+
+        slots = np.full(problem.mask.shape, -1, np.int32)
+        slots[problem.mask] = np.arange(problem.size, dtype=np.int32)
+        self._slots = np.ascontiguousarray(slots.transpose(order)).reshape(-1, plans[last].cells)
+        inner, length, lines = [plans[a] for a in order[:-1]], plans[last].padded, len(self._slots)
+        width, frequencies = (2, length // 2 + 1) if plans[last].kind == t.FOURIER else (1, length)
+        slab = width * math.prod(plan.padded for plan in inner)
+        # The FFT library works on several lines at once, so there should be at least eight.
+        self._group = min(
+            frequencies, 8 * max(1, _TILE // slab // 8) if len(inner) == 1 else _TILE // slab + 1
+        )
+        rows, start = [], 0
+        for a, plan in enumerate(inner):
+            step = width * math.prod(later.padded for later in inner[a + 1 :])
+            rows.append((plan.kind, plan.cells, plan.padded, step, start))
+            start += self._group * math.prod(earlier.cells for earlier in inner[:a]) * plan.padded * step
+        self._axes = np.array([*rows, (plans[last].kind, plans[last].cells, length, 1, start)])
+        # An odd row length keeps a column's entries out of each other's cache sets.
+        self._sizes = (
+            frequencies * width * (lines | 1),
+            (min(lines, 8 * max(1, _TILE // length // 8)), length),
+            start,
+        )
+        self._buffers: list[list[np.ndarray]] = []
+
+    def __call__(self, vectors: np.ndarray, out: np.ndarray) -> None:
+        """out[i] = K vectors[i], for C-ordered arrays of shape (rows, size). `out` may be `vectors`."""
+        within = self._team.parts(self.seconds / 3) if len(self._axes) > 1 else 1
+        across = min(len(vectors), self._team.parts(self.seconds * len(vectors)))
+        while len(self._buffers) < max(across, within):
+            self._buffers.append([np.zeros(size) for size in self._sizes])
+        plan = (self._slots, self._weights, self._axes)
+
+        def whole_rows(part: int, rows: slice) -> None:
+            stages = t.SCATTER | t.CONVOLVE | t.GATHER
+            t.multiply(vectors[rows], out[rows], *plan, *self._buffers[part], self._group, stages, 0, 1)
+
+        def one_stage(part: int, _: slice) -> None:
+            buffers = (self._buffers[0][0], *self._buffers[part][1:])
+            t.multiply(vectors[row, None], out[row, None], *plan, *buffers, self._group, stage, part, within)
+
+        # Threads take whole rows if there are enough, which needs no meeting between the stages. Large
+        # products are always shared, so that there is only one spectrum.
+        if within == 1 or (across >= within and self.seconds < 0.02):
+            self._team.share(whole_rows, len(vectors), max(across, 1))
+            return
+        for row in range(len(vectors)):  # noqa: B007
+            for stage in (t.SCATTER, t.CONVOLVE, t.GATHER):  # noqa: B007
+                self._team.share(one_stage, within, within)
