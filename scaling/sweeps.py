@@ -1,6 +1,6 @@
 """What a sweep costs beyond its solves, measured from the shell with real MPI ranks.
 
-python scaling/sweeps.py [efficiency] [tiny] [memory] [stop]
+python scaling/sweeps.py [short] [long] [tiny] [memory] [stop]
 """
 
 import json
@@ -64,15 +64,24 @@ def fresh_run(job: Path, **options: Any) -> tuple[float, int, Path]:
     return *timed("run", job, "--out", store, "--threads", 1, **options), store
 
 
-def efficiency(folder: Path) -> None:
+def short(folder: Path) -> None:
+    """One rank against two, on a sweep so short that starting Python counts."""
+    efficiency(folder, angles=3)
+
+
+def long(folder: Path) -> None:
+    """The same sweep, three times as long."""
+    efficiency(folder, angles=9)
+
+
+def efficiency(folder: Path, angles: int) -> None:
     """One rank against two, on cases of very different sizes."""
     sizes = {
         "shape": [[32, 32], [64, 64], [96, 96], [144, 144]],
         "modes": [20, 80, 200],
-        "angle": [20, 40, 60],
+        "angle": np.linspace(20, 60, angles).tolist(),
     }
     job = write_job(folder, ROTATED, sizes)
-    fresh_run(job, ranks=2)  # compiles
     pairs = [(fresh_run(job), fresh_run(job, ranks=2)) for _ in range(3)]
     one, two = (statistics.median(pair[k][0] for pair in pairs) for k in (0, 1))
     seconds = [row["seconds"] for row in hk.open_store(pairs[0][0][2]).table()]
@@ -89,7 +98,7 @@ def tiny(folder: Path) -> None:
     for count, ranks in ((1000, 1), (10_000, 1), (1000, 2), (10_000, 2)):
         lengths = {"length": np.linspace(0.1, 1, count).tolist()}
         job = write_job(folder, {"kernel": "exponential", "shape": [16], "modes": 4}, lengths)
-        wall, peak, store = fresh_run(job, ranks=ranks, watch=0.5)
+        wall, peak, store = fresh_run(job, ranks=ranks, watch=1.0)
         solves = sum(row["seconds"] for row in hk.open_store(store).table())
         status, resume = timed("status", store, "--all")[0], timed("run", job, "--out", store, ranks=ranks)[0]
         print(
@@ -122,12 +131,13 @@ def stop(folder: Path) -> None:
     print(f"exit code {process.wait()} after {time.perf_counter() - began:.2f} s")
 
 
-PARTS: dict[str, Callable[[Path], None]] = {part.__name__: part for part in (efficiency, tiny, memory, stop)}
+PARTS: dict[str, Callable[[Path], None]] = {part.__name__: part for part in (short, long, tiny, memory, stop)}
 
 
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 def main(parts: tuple[str, ...]) -> None:
+    hk.solve(hk.Grid((32, 32)), hk.Exponential(0.1), 5, solver="block")  # compiles
     for name in parts or PARTS:
         print(f"\n{name}: {PARTS[name].__doc__}")
         with tempfile.TemporaryDirectory() as folder:

@@ -15,7 +15,9 @@ import h5py
 from hpc_kle.batch.case import Case
 from hpc_kle.batch.index import refresh_index
 from hpc_kle.batch.job import Job
+from hpc_kle.batch.journal import note_in_journal
 from hpc_kle.batch.layout import Layout
+from hpc_kle.batch.records import Record
 from hpc_kle.batch.worker import Outcome
 from hpc_kle.errors import KLEWarning
 from hpc_kle.expansion import SAMPLE_BATCH, Expansion
@@ -23,8 +25,8 @@ from hpc_kle.formats.container import writing
 from hpc_kle.formats.hdf5 import write_expansion
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_REFRESH_SECONDS = 5.0  # the least time between two refreshes of the index during a run
-_REFRESH_SHARE = 0.05  # and the most of rank 0's time that they may take
+_REFRESH_SECONDS = 10.0  # the least time between two refreshes of the index during a run
+_REFRESH_SHARE = 0.02  # and the most of rank 0's time that they may take
 
 
 class Executor:
@@ -70,9 +72,26 @@ class Executor:
             write_expansion(file, kle, case.storage.dtype if case.storage.eigenvectors else None)
             if case.storage.samples:
                 _write_samples(file, case, kle, run["threads"])
+        status = self.layout.case(case.id).stat()
+        stored = {"eigenvectors": case.storage.eigenvectors, "samples": case.storage.samples}
+        record = Record(
+            case.id,
+            "done",
+            case.params,
+            n_modes=kle.n_modes,
+            captured_energy=kle.energy,
+            seconds=kle.info.seconds,
+            route=kle.info.route,
+            warning=run["warning"],
+            arrays=" ".join(filter(stored.get, stored)),
+            file_size=status.st_size,
+            file_time=status.st_mtime_ns,
+            eigenvalues=kle.eigenvalues,
+        )
+        note_in_journal(self.layout, record)
 
     def _refresh(self) -> None:
-        """Keep the index close behind the run: `status` and the final refresh then have few files to open."""
+        """Keep the index close behind the run, for those who read it with plain h5py."""
         start = time.monotonic()
         with suppress(OSError):  # the final refresh will report it
             refresh_index(self.layout)

@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpc_kle.batch.journal import read_journals
 from hpc_kle.batch.layout import Layout
 from hpc_kle.batch.records import Record, read_json, scan, write_json
 from hpc_kle.formats.container import DamagedFileError, reading, writing
@@ -31,7 +32,7 @@ _COLUMNS: dict[str, Any] = {
 
 def current_records(layout: Layout) -> list[Record]:
     """The state of every case now, whatever the age of the index. Nothing is written."""
-    return scan(layout, _indexed(layout) or [])
+    return scan(layout, [*(_indexed(layout) or []), *read_journals(layout)])
 
 
 def plan_store(layout: Layout, cases: Mapping[str, Any], known: list[Record] | None = None) -> list[Record]:
@@ -54,7 +55,7 @@ def refresh_index(layout: Layout, known: list[Record] | None = None) -> list[Rec
     while True:
         ended = layout.run_records()
         indexed = _indexed(layout)
-        records = scan(layout, known or indexed or [])
+        records = scan(layout, known or [*(indexed or []), *read_journals(layout)])
         if records == indexed:
             return records
         with writing(layout.index, "store", overwrite=True) as file:

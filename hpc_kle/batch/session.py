@@ -12,6 +12,7 @@ from datetime import UTC, datetime
 from hpc_kle.batch.dispatch import RankTimes, hand_out_order
 from hpc_kle.batch.index import current_records, plan_store, refresh_index
 from hpc_kle.batch.job import Job
+from hpc_kle.batch.journal import clear_journals
 from hpc_kle.batch.layout import Layout
 from hpc_kle.batch.node import check_memory
 from hpc_kle.batch.plan import Cost, case_names, grid_table, share_of
@@ -86,6 +87,7 @@ class Session:
         try:
             write_json(self.layout.runs / f"{self.began:%Y%m%dT%H%M%S.%f}-{secrets.token_hex(4)}.json", entry)
             records = refresh_index(self.layout)
+            clear_journals(self.layout)
         except OSError as error:
             self.progress.say(
                 f"Warning: store.h5 lags behind the cases until the next run ({error.strerror})."

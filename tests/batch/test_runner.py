@@ -95,12 +95,14 @@ def test_a_harmed_case_file_is_reported_and_recomputed(tmp_path, capsys, harm):
     np.testing.assert_array_equal(case.load().eigenvectors, vectors)
 
 
-@pytest.mark.parametrize("name", ["store.h5", "cases/planned.json"])
+@pytest.mark.parametrize("name", ["store.h5", "cases/planned.json", "cases/cut-short.journal"])
 def test_the_index_is_rebuilt_from_the_cases(tmp_path, name):
     hk.run(job(LENGTHS), "s")
+    before = hk.open_store("s").table()
     (tmp_path / "s" / name).write_bytes(b"\xff rubbish")
     assert len(hk.open_store("s")) == 3
     assert hk.run(job(LENGTHS), "s").solved == 0
+    assert hk.open_store("s").table() == before and not list(tmp_path.rglob("*.journal"))
     with h5py.File("s/store.h5") as index:
         assert index["cases"].keys() == case_files("s").keys()
 
