@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -46,10 +46,9 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
     """`value` as an int of at least `least`. 20.0 counts as 20."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
-    if isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0:
-        result = math.floor(value)
-        if result >= least:
-            return result
+    is_whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if is_whole and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
     raise InputError(f"{name} is {value!r}, but must be a whole number of at least {least}.")
 
 

@@ -219,7 +219,7 @@ class Expansion:
     def _active(self, name: str, values: np.ndarray) -> np.ndarray:
         if values.shape[-self.grid.ndim :] != self.grid.shape:
             raise InputError(
-                f"{name} has shape {values.shape}, but must lie on the grid, whose shape is {self.grid.shape}."
+                f"{name} has shape {values.shape}, but must lie on the grid, of shape {self.grid.shape}."
             )
         active = values[..., self.grid.mask]
         if not np.isfinite(active).all():

@@ -97,7 +97,7 @@ class Grid:
 
     def __init__(
         self,
-        shape: int | Sequence[int],
+        shape: int | Sequence[int] | np.ndarray,
         extent: PerAxis | None = None,
         *,
         spacing: PerAxis | None = None,
@@ -172,6 +172,6 @@ def check_grid(grid: Any) -> Grid:
     """`grid`, if it is one."""
     if not isinstance(grid, Grid):
         raise InputError(
-            f"grid is a {type(grid).__name__}, but must be a Grid, such as Grid((128, 128)) or read_grid(path)."
+            f"grid is a {type(grid).__name__}, but must be a Grid: use Grid(shape) or read_grid(path)."
         )
     return grid

@@ -19,6 +19,7 @@ from hpc_kle.errors import InputError, KLEWarning, format_bytes
 from hpc_kle.expansion import Expansion, SolveInfo
 from hpc_kle.grid import Grid, check_grid
 from hpc_kle.kernels import as_kernel
+from hpc_kle.operator.jit import config
 from hpc_kle.operator.problem import tabulate
 from hpc_kle.resources import available_memory
 
@@ -29,7 +30,7 @@ _libraries = cache(ThreadpoolController)  # the imports above have loaded both N
 @contextmanager
 def _pinned(threads: int) -> Iterator[None]:
     before = numba.get_num_threads()
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+    numba.set_num_threads(min(threads, config.NUMBA_NUM_THREADS))
     try:
         with _libraries().limit(limits=threads):
             yield
@@ -84,11 +85,8 @@ def solve(
     info = SolveInfo(found.route, found.tally.products, found.residuals, seconds, found.cuts_repeat, timings)
     trace = grid.n_active * (problem.variance + kernel.nugget)
     kle = Expansion(grid, kernel, found.values, found.rows.T, trace, info)
-    if (
-        request.energy
-        and kle.n_modes == request.modes < grid.n_active
-        and kle.energy < request.energy - ROUND_OFF
-    ):
+    capped = kle.n_modes == request.modes and kle.n_modes < grid.n_active
+    if capped and request.energy and kle.energy < request.energy - ROUND_OFF:
         message = (
             f"The cap of modes={kle.n_modes} binds: they capture {kle.energy:.4%} of the variance, short of "
             f"energy={request.energy:g}. Raise modes, or leave it out."

@@ -16,7 +16,7 @@ from hpc_kle.eigen.parts import Context, Operator, UnsuitableError
 from hpc_kle.errors import ConvergenceError, InputError
 
 _TAKES_RNG = "rng" in inspect.signature(eigsh).parameters  # SciPy 1.17 draws restart vectors from it
-_MAX_RESTARTS = 20_000
+_RESTARTS = (300, 20_000)  # with the usual basis, and then with a wider one
 
 
 class Arpack:
@@ -63,7 +63,7 @@ class Arpack:
         operator = LinearOperator((self.size, self.size), self._matvec, dtype=float)
         options = {"tol": self._tol} | ({"rng": self._rng} if _TAKES_RNG else {})
         # SciPy's usual basis stalls on tight clusters, and a wider one gets through.
-        for ncv, restarts in ((width, 300), (2 * width + 60, _MAX_RESTARTS)):
+        for ncv, restarts in zip((width, 2 * width + 60), _RESTARTS, strict=True):
             if self.size * ncv >= 2**31:
                 raise InputError(
                     f"ARPACK cannot index {ncv} vectors of {self.size:,} cells with its 32 bits. "

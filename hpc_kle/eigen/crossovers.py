@@ -21,7 +21,7 @@ def block_size(count: int) -> int:
 
 
 def basis_rows(count: int, block: int, size: int) -> int:
-    """The vectors that block Lanczos may hold: enough to need no restart as a rule, and more if they are short."""
+    """The vectors that block Lanczos may hold: as a rule enough for no restart, and more if short."""
     usual = min(2 * count + 12 * block, 3 * count)
     return min(size, max(usual, count + 6 * block, min(3 * count + 24 * block, 2**22 // size)))
 
@@ -42,7 +42,7 @@ def dense_pays(size: int, count: int) -> bool:
 
 
 def low_rank_pays(cells: Sequence[int], ranks: Sequence[int], size: int, count: int, padded: float) -> bool:
-    """Whether products with the axes' factors beat FFTs of `padded` points and orthogonalising long vectors."""
+    """Whether the axes' factors beat FFTs of `padded` points and orthogonalising long vectors."""
     flops = 4 * sum(math.prod(cells[: a + 1]) * math.prod(ranks[a:]) for a in range(len(cells)))
     saved = PER_PADDED_POINT * padded + 4 * PER_FLOP * (count + 50) * (size - math.prod(ranks) / 2)
     return 2 * count < math.prod(ranks) < 2 * size and 1.3 * PER_FLOP * flops < saved

@@ -37,7 +37,7 @@ def _modes(grid: Grid, box: tuple[int, ...], kernel: Kernel, energy: float) -> i
 
 
 def _reduced(grid: Grid, mask: np.ndarray, kernel: Kernel, count: int) -> tuple[float, float] | None:
-    """If a reduction will apply: the vectors that it holds per mode, and its share of block Lanczos's time."""
+    """If a reduction will apply: the vectors it holds per mode, and its share of block Lanczos's time."""
     # The kernel's symmetries show on the first few cells.
     near = tabulate(Grid(np.minimum(mask.shape, 6), spacing=grid.spacing), kernel)
     near = replace(near, table=near.table / (near.variance or 1.0))

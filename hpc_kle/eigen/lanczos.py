@@ -31,6 +31,7 @@ class BlockLanczos:
         self.size, self._operator, self._context = operator.size, operator, context
         self._block, self._squared = block, squared
         self._rng = np.random.default_rng(0)
+        self._values: np.ndarray
         self._forget()
 
     @property
@@ -164,9 +165,9 @@ class BlockLanczos:
         values, b = self._values, self._block
         limits = self._context.accuracy.residuals(values)
         windows = np.minimum(_UNRESOLVED * limits, np.maximum(0.01 * values, limits))
-        first = len(values) - b + 1
-        full = np.flatnonzero(values[:first] - values[b - 1 :] <= windows[:first]) if first > 0 else []
-        if not len(full):
+        first = max(0, len(values) - b + 1)
+        full = np.flatnonzero(values[:first] - values[b - 1 :] <= windows[:first])
+        if not full.size:
             return len(values)
         # The block was enough for b pairs there, and for any more that a missing copy would merely equal.
         slack = max(limits[full[0]], ROUND_OFF * self._context.accuracy.top(values))

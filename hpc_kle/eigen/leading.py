@@ -92,7 +92,6 @@ def leading_pairs(
 
     rows, residuals = pairs.vectors(last.stop if whole else count)
     route = pairs.route
-    del pairs
     with context.tally.timing("determinism"):
         orient(rows, values, residuals, runs if whole else runs[:-1], context)
     if not whole:
@@ -103,8 +102,8 @@ def leading_pairs(
         residuals[doubtful] = measure_residuals(rows[doubtful], values[doubtful], product, context.tally)
     if not residuals[:count].max() <= promised:
         raise ConvergenceError(
-            f"The route {route!r} did not converge: a residual is {residuals[:count].max() / values[0]:.1e} of "
-            f"the largest eigenvalue, and tol is {request.tol:g}. Use a larger tol or another solver."
+            f"The route {route!r} did not converge: a residual is {residuals[:count].max() / values[0]:.1e} "
+            f"of λ₁, and tol is {request.tol:g}. Use a larger tol or another solver."
         )
     values = unit * values + nugget
     cut = last.stop > count and bool(values[count - 1] > 0)

@@ -23,7 +23,7 @@ class Operator(Protocol):
 
 
 class Eigenpairs(Protocol):
-    """The largest eigenpairs of a matrix of order `size`, found on demand. Every solver and reduction is one."""
+    """The largest eigenpairs of a matrix of order `size`, on demand: any solver or reduction."""
 
     size: int
 

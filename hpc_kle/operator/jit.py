@@ -10,6 +10,9 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
+config: Any = numba.config
+njit: Any = numba.njit  # Numba's own annotations omit settings and options that are used here
+
 # Numba's cache has no lock, but it replaces files atomically. Ranks that compile at once are therefore safe
 # as long as all of them write the same thing under one name: one signature, and one kind of processor.
 _PROCESSOR = (
@@ -36,22 +39,20 @@ def compiled(signature: str, *, reorder_sums: bool = False) -> Callable[[Callabl
 
     def decorate(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{_PROCESSOR}"
-        usual = numba.config.CACHE_DIR
+        usual = config.CACHE_DIR
         for folder in (lambda: usual, _private_folder):
             try:
-                numba.config.CACHE_DIR = folder()
-                return numba.njit(signature, cache=True, **options)(function)
+                config.CACHE_DIR = folder()
+                return njit(signature, cache=True, **options)(function)
             except (RuntimeError, OSError):  # nowhere to write, or the disk is full
                 continue
             finally:
-                numba.config.CACHE_DIR = usual
-        return numba.njit(signature, **options)(function)
+                config.CACHE_DIR = usual
+        return njit(signature, **options)(function)
 
     return decorate
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function as part of its callers. They must be in its file, or their cache goes stale."""
-    return numba.njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(
-        function
-    )
+    return njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)

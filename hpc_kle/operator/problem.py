@@ -145,8 +145,8 @@ def tabulate(grid: Grid, kernel: Kernel) -> Problem:
     largest = np.abs(table).max()
     if largest > problem.variance * (1 + 1e-8) or problem.variance + kernel.nugget <= 0:
         raise InputError(
-            f"{kernel} is not a covariance: c(0) is {problem.variance:.6g}, and |c(h)| reaches {largest:.6g}, "
-            "so its matrix is indefinite or zero. A positive definite kernel is positive and largest at 0. "
+            f"{kernel} is not a covariance: c(0) is {problem.variance:.6g}, |c(h)| reaches {largest:.6g}, "
+            "and so its matrix is indefinite or zero. A positive definite kernel is largest at 0. "
             "If this is a variogram, subtract it from its sill."
         )
     return problem

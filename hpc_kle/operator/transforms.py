@@ -50,7 +50,7 @@ def axis_spectrum(table: np.ndarray, signed: bool, length: int, first: int, out:
 @helper
 def _mirrored(source: np.ndarray, target: np.ndarray, along: np.ndarray, kind: int, forward: bool) -> None:
     # Type 1 is its own inverse. Its orthogonal form weighs the cell on the mirror as the sector's basis does.
-    on_centre = kind == COSINE_1 or kind == SINE_1
+    on_centre = kind in (COSINE_1, SINE_1)
     variant = 1 if on_centre else 2 if forward else 3
     if kind <= COSINE_2:
         dct(source, target, along, variant, 1.0, on_centre, 1)
@@ -169,7 +169,8 @@ def _gather(tile: np.ndarray, slots: np.ndarray, vector: np.ndarray) -> None:
 
 
 @compiled(
-    "void(f8[:, ::1], f8[:, ::1], i4[:, ::1], f8[::1], i8[:, ::1], f8[::1], f8[:, ::1], f8[::1], i8, i8, i8, i8)"
+    "void(f8[:, ::1], f8[:, ::1], i4[:, ::1], f8[::1], i8[:, ::1], "
+    "f8[::1], f8[:, ::1], f8[::1], i8, i8, i8, i8)"
 )
 def multiply(
     vectors: np.ndarray,

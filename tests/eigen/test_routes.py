@@ -1,0 +1,152 @@
+"""Every solver and reduction against the dense matrix."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import hpc_kle as hk
+from hpc_kle.eigen import crossovers, lanczos
+from hpc_kle.eigen.accuracy import Accuracy
+from hpc_kle.eigen.kronecker import Kronecker, axis_problems
+from hpc_kle.eigen.lanczos import BlockLanczos
+from hpc_kle.eigen.lowrank import LowRank
+from hpc_kle.eigen.mirror import Mirror, mirror_axes
+from hpc_kle.eigen.parts import Context, Fallback
+from hpc_kle.eigen.routes import PLANNERS, solve_gram
+from hpc_kle.operator.problem import tabulate
+from hpc_kle.operator.product import FFTProduct
+from hpc_kle.operator.team import Team
+from tests.oracle import SOLVERS, cases, check_expansion, check_pairs, dense_matrix, grids, islands, lopsided
+
+shares = st.floats(0, 1)
+inner_planners = st.sampled_from(SOLVERS).map(PLANNERS.get)
+
+
+def context(tol=1e-10):
+    return Context(Accuracy(tol, 1.0), Team())
+
+
+def check_part(part, grid, kernel, count):
+    part.values(count // 2 + 1)  # it must carry on from a smaller request
+    values = part.values(count)[:count]
+    check_pairs(dense_matrix(grid, kernel), values, part.vectors(count)[0])
+
+
+@settings(max_examples=100)
+@given(cases(), shares, st.sampled_from([1e-10, 0, 1e-3]))
+def test_every_solver_finds_the_largest_pairs(case, share, tol):
+    matrix = dense_matrix(*case)
+    exact = np.linalg.eigvalsh(matrix)[::-1]
+    for solver in SOLVERS:
+        kle = hk.solve(*case, round(min(len(matrix), 150) ** share), solver=solver, tol=tol)
+        check_expansion(kle, tol, matrix, exact)
+
+
+@settings(max_examples=60)
+@given(grids(), shares, inner_planners, st.sampled_from([0.3, 0.02, (0.4, 0.4, 0.1, 0.2)]), st.booleans())
+def test_mirror(grid, share, plan, length, rotated):
+    kernel = hk.Exponential(np.resize(length, grid.ndim)[::-1], angle=30 * (rotated and grid.ndim > 2))
+    problem, count = tabulate(grid, kernel), round(min(grid.n_active, 60) ** share)
+    assume(mirror_axes(problem))
+    check_part(Mirror(problem, mirror_axes(problem), count // 3, plan, context()), grid, kernel, count)
+
+
+@settings(max_examples=50)
+@given(
+    grids(), shares, inner_planners, st.sampled_from([hk.SquaredExponential, hk.SeparableExponential]), shares
+)
+def test_kronecker(grid, share, plan, family, length):
+    grid, kernel = hk.Grid(grid.shape, spacing=grid.spacing), family(0.01 * 200**length)
+    axes, count = axis_problems(tabulate(grid, kernel)), round(grid.n_active**share)
+    assume(sum(n > 1 for n in grid.shape) > 1)
+    check_part(Kronecker(axes, 1, plan, context()), grid, kernel, count)
+
+
+@settings(max_examples=50)
+@given(grids(sides=(1, 26, 9, 5)), shares, shares)
+def test_low_rank(grid, share, length):
+    kernel, count = hk.SquaredExponential(0.1 * 30**length), round(min(grid.n_active, 80) ** share)
+    problem, shared = tabulate(grid, kernel), context()
+    assume(len(problem.shape) > 1)
+    part = LowRank(
+        problem, axis_problems(problem), PLANNERS["auto"], partial(solve_gram, count, shared), shared
+    )
+    check_part(Fallback(part, lambda: PLANNERS["dense"](problem, count, shared)), grid, kernel, count)
+
+
+def test_a_sector_is_not_split_again_where_it_happens_to_be_symmetric():
+    mask = np.ones((15, 15, 5), bool)
+    mask[7, 2, :] = False  # on the mirror, so the odd sector does not see it
+    check_expansion(hk.solve(hk.Grid(mask.shape, mask=mask), hk.Exponential(0.2), 60))
+
+
+SQUARE, BLOB = hk.Grid((33, 33)), hk.Grid((40, 33), mask=lopsided((40, 33)))
+
+
+@pytest.mark.parametrize(
+    ("grid", "kernel", "modes", "route"),
+    [
+        (hk.Grid((6, 7), mask="l-shape"), hk.Exponential(0.3), 5, "dense"),
+        (BLOB, hk.Exponential(0.3), 25, "block"),
+        (BLOB, hk.Exponential(0.05), 150, "block on K²"),
+        (SQUARE, hk.Exponential((0.3, 0.1), angle=20), 12, "block"),
+        (SQUARE, hk.Matern(0.2, 1.0), 100, "mirror > dense"),
+        (hk.Grid((12, 11, 10)), hk.Exponential((0.4, 0.2, 0.1), angle=20), 90, "mirror > block"),
+        (SQUARE, hk.SeparableExponential((0.3, 0.1)), 70, "kronecker > dense"),
+        (SQUARE, hk.Custom(lambda h: np.prod(1 / (1 + 30 * h**2), axis=-1)), 30, "kronecker > dense"),
+        (BLOB, hk.SquaredExponential(0.25), 40, "low-rank > block"),
+        (hk.Grid((48, 48), mask="circular-cutout"), hk.SquaredExponential(0.3), 30, "mirror > low-rank"),
+    ],
+)
+def test_auto_names_its_route_and_all_routes_give_the_same_modes(grid, kernel, modes, route):
+    kle = hk.solve(grid, kernel, modes)
+    assert kle.info.route.startswith(route)
+    check_expansion(kle)
+    xi = np.random.default_rng(0).normal(size=modes)
+    for solver, threads in (("arpack", 1), ("block", 2), ("dense", 1)):
+        other = hk.solve(grid, kernel, modes, solver=solver, threads=threads)
+        np.testing.assert_allclose(other.eigenvectors, kle.eigenvectors, atol=1e-6)
+        np.testing.assert_allclose(other.field(xi), kle.field(xi), atol=1e-7)
+        assert other.info.cuts_repeat == kle.info.cuts_repeat
+
+
+def test_low_rank_modes_with_tiny_eigenvalues_are_orthogonal():
+    kle = hk.solve(BLOB, hk.SquaredExponential(0.4), 50)
+    assert kle.info.route.startswith("low-rank") and kle.eigenvalues[-1] < 1e-8 * kle.eigenvalues[0]
+    check_expansion(kle)
+
+
+@pytest.mark.parametrize("squared", [False, True])
+@pytest.mark.parametrize("block", [2, 4])
+def test_lanczos_finds_multiplicities_above_its_block(block, squared):
+    grid, kernel = islands(19), hk.Spherical(4.0)
+    product = FFTProduct(tabulate(grid, kernel), Team())
+    check_part(BlockLanczos(product, block, squared, context()), grid, kernel, 30)
+
+
+def test_lanczos_restarts_in_little_memory_and_then_gives_up(monkeypatch):
+    kernel, count = hk.Exponential(0.03), 30
+    monkeypatch.setattr(lanczos, "basis_rows", lambda count, block, size: count + 4 * block)
+    kle = hk.solve(BLOB, kernel, count, solver="block")
+    assert kle.info.products > 3 * (count + 4 * crossovers.block_size(count))
+    check_expansion(kle)
+    monkeypatch.setattr(lanczos, "_MAX_RESTARTS", 1)
+    with pytest.raises(hk.ConvergenceError, match=r"found \d+ of 30 pairs"):
+        hk.solve(BLOB, kernel, count, solver="block")
+
+
+def test_lanczos_leaves_the_square_when_it_costs_too_many_digits():
+    kernel = hk.SquaredExponential(0.3)
+    part = BlockLanczos(FFTProduct(tabulate(BLOB, kernel), Team()), 4, True, context())
+    check_part(part, BLOB, kernel, 60)
+    assert part.route == "block"
+
+
+def test_the_square_does_not_hide_a_negative_eigenvalue():
+    top_hat = hk.Custom(lambda h: np.linalg.norm(h, axis=-1) < 0.3)
+    part = BlockLanczos(FFTProduct(tabulate(BLOB, top_hat), Team()), 4, True, context())
+    with pytest.raises(hk.InputError, match="indefinite"):
+        part.values(30)
