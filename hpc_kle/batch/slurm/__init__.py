@@ -1,0 +1,1 @@
+"""Submitting a sweep to SLURM."""

@@ -1,0 +1,115 @@
+"""The batch script of a sweep, as a pure function of its options and paths."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from shlex import quote
+
+from hpc_kle.batch.slurm.files import Submission
+from hpc_kle.batch.slurm.options import Options, one_line
+from hpc_kle.errors import InputError
+
+_GRACE = 60  # seconds; a stop takes a few, and more on a busy file system
+
+_MPI = """\
+# One rank for each task, bound to its CPUs. A rank that dies ends the others.
+srun{mpi} --ntasks={ranks} --cpus-per-task={cpus} --cpu-bind=cores --kill-on-bad-exit=1 --export=ALL \\
+  "$python" -P -m hpc_kle run "$job" --out "$store" --expect-ranks {ranks} && exit
+status=$?
+"""
+_ARRAY = """\
+# This task's fixed share of the cases, without MPI. Only under srun does it get the signal to stop.
+share=$SLURM_ARRAY_TASK_ID/{array}
+srun --mpi=none --ntasks=1 --cpus-per-task={cpus} --cpu-bind=cores --export=ALL \\
+  "$python" -P -m hpc_kle run "$job" --out "$store" --share "$share" --ranks {ranks} && exit
+status=$?
+"""
+_ENDING = """
+# Near the time limit SLURM sends USR1, and the run stops in good order. Queue again if this round got on.
+case $("$python" -P -m hpc_kle.batch.slurm.rounds "$store" "$began"{share}) in
+  advanced)
+    echo "hpc-kle: Stopped with cases left. Asking SLURM to queue this job again."
+    # "Incomplete" leaves a job alone that has been cancelled.
+    scontrol requeue Incomplete "{id}" ||
+      echo "hpc-kle: SLURM did not queue it. The same \\`hpc-kle submit\\` resumes it."
+    exit 75 ;;
+  stuck)
+    echo "hpc-kle: Giving up, since this round finished no case. Submit again with a longer --time."
+    exit 75 ;;
+esac
+exit "$status"
+"""
+
+
+def sbatch_options(options: Options, submission: Submission, job_name: str) -> list[str]:
+    """What the job asks of SLURM, as arguments of sbatch."""
+    store = one_line("The store's path", str(submission.store))
+    if "\\" in store:
+        raise InputError(f"The store's path is {store!r}, but SLURM drops a backslash. Choose another --out.")
+    escaped = replace(submission, store=Path(store.replace("%", "%%")))  # in a log's path, % starts a pattern
+    tasks, cpus = _tasks_and_cpus(options)
+    limit = f"%{options.array_limit}" if options.array_limit else ""
+    grace = options.grace or min(_GRACE, max(5, (options.time or 10 * _GRACE) // 10))
+    values = {
+        "job-name": Path(one_line("The job file's name", job_name)).stem,
+        "array": options.array and f"0-{options.array - 1}{limit}",
+        "nodes": options.nodes,
+        "ntasks-per-node": tasks,
+        "cpus-per-task": cpus,
+        "time": None if options.time is None else _clock(options.time),
+        "mem": None if isinstance(options.memory, bool) else f"{options.memory}M",
+        "partition": options.partition,
+        "account": options.account,
+        "qos": options.qos,
+        "output": escaped.log("%a" if options.array else None),
+        "open-mode": "append",
+        "signal": f"USR1@{grace}",
+        "requeue": not options.sbatch.get("no-requeue"),
+        **options.sbatch,
+    }
+    given = {key: value for key, value in values.items() if value is not None and value is not False}
+    return [f"--{key}" if value is True else f"--{key}={value}" for key, value in given.items()]
+
+
+def batch_script(options: Options, submission: Submission, job_name: str, python: str) -> str:
+    """The script to run the submission's copy of the job file `job_name`, with the interpreter `python`."""
+    lines = ["#!/bin/bash", "# A sweep, as `hpc-kle submit` queued it."]
+    lines += [_directive(option) for option in sbatch_options(options, submission, job_name)]
+    if options.setup:
+        lines += ["", "set -e  # a set-up line that fails ends the job", *options.setup, "set +e"]
+    lines += ["", f"python={quote(python)}", f"store={quote(str(submission.store))}"]
+    lines += [f'job="$store"/{quote(str(submission.frozen.relative_to(submission.store) / job_name))}']
+    lines += [
+        "began=$(date +%s)",
+        'echo "hpc-kle: Round $((${SLURM_RESTART_COUNT:-0} + 1)), $(date)"',
+        "",
+        "",
+    ]
+    ranks, cpus = options.nodes * options.tasks_per_node, _tasks_and_cpus(options)[1]
+    if options.array:
+        body = _ARRAY.format(array=options.array, cpus=cpus, ranks=ranks)
+        # For one task of an array, SLURM_JOB_ID stands for all its siblings too.
+        ending = _ENDING.format(share=' "$share"', id="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID")
+    else:
+        body = _MPI.format(mpi=f" --mpi={quote(options.mpi)}" if options.mpi else "", ranks=ranks, cpus=cpus)
+        ending = _ENDING.format(share="", id="$SLURM_JOB_ID")
+    return "\n".join(lines) + body + ending
+
+
+def _tasks_and_cpus(options: Options) -> tuple[int, int]:
+    """A task of an array is one process to SLURM, and starts its ranks itself."""
+    tasks, cpus = options.tasks_per_node, options.cpus_per_task
+    return (1, tasks * cpus) if options.array else (tasks, cpus)
+
+
+def _clock(seconds: int) -> str:
+    days, rest = divmod(seconds, 86400)
+    return f"{f'{days}-' if days else ''}{rest // 3600:02}:{rest // 60 % 60:02}:{rest % 60:02}"
+
+
+def _directive(option: str) -> str:
+    """sbatch reads these lines itself: it knows quotes and backslashes, and expands nothing."""
+    name, _, value = option.partition("=")
+    if re.search(r"[^\w@%+=:,./-]", value):
+        option = name + '="' + re.sub(r'(["\\])', r"\\\1", value) + '"'
+    return f"#SBATCH {option}"

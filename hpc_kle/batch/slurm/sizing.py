@@ -1,0 +1,54 @@
+"""Fitting what a job asks of SLURM to the cases that it has left."""
+
+import heapq
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import distributions
+
+from hpc_kle.batch.case import Case
+from hpc_kle.batch.job import Job
+from hpc_kle.batch.plan import RANK_BYTES, cost
+from hpc_kle.batch.slurm.options import Options
+from hpc_kle.eigen.estimate import PROCESS_BYTES
+from hpc_kle.errors import InputError, KLEWarning, format_bytes
+
+_MARGIN, _GUESS_MARGIN = 1.3, 2.0  # over the estimate; with `energy`, even the number of modes is a guess
+_CASE_BYTES = 4 * 2**10  # a case in the tables that every rank holds
+_MIB = 2**20
+
+
+def fitted(options: Options, job: Job, left: Sequence[Case]) -> Options:
+    """`options` with the memory and the MPI type chosen, and no more array tasks than there are cases."""
+    if options.array and options.array > len(job.cases):
+        _warn(f"array is {options.array}, but the job has {len(job.cases)} cases, and gets that many tasks.")
+        options = replace(options, array=len(job.cases))
+    if (job.threads or 1) > options.cpus_per_task:
+        _warn(f"threads is {job.threads}, but cpus_per_task is {options.cpus_per_task}. Make them equal.")
+    if options.mpi is None and any(distributions(name="mpich")):
+        options = replace(options, mpi="pmi2")  # the wheel speaks nothing else under srun
+    least, safe = node_memory(job, left, options.tasks_per_node)
+    if options.memory is True:
+        return replace(options, memory=math.ceil(safe / _MIB))
+    if options.memory and options.memory * _MIB < least:
+        raise InputError(
+            f"memory is {format_bytes(options.memory * _MIB)} per node, but the largest cases need about "
+            f"{format_bytes(least)} with {options.tasks_per_node} ranks on a node. Raise it (as in "
+            f'"{math.ceil(safe / 2**30)}G"), leave it out, or lower tasks_per_node.'
+        )
+    return options
+
+
+def node_memory(job: Job, left: Sequence[Case], ranks: int) -> tuple[int, int]:
+    """The bytes that a node's ranks need when each holds one of the largest cases; and those to ask for."""
+    peaks = [(cost(case).memory, _GUESS_MARGIN if case.request.energy else _MARGIN) for case in left]
+    least = sum(heapq.nlargest(ranks, (peak for peak, _ in peaks)))
+    generous = sum(heapq.nlargest(ranks, (peak * margin for peak, margin in peaks)))
+    # `run` compares the peaks with what is still free once every rank has started, so this counts on top.
+    tables = _CASE_BYTES * len(job.cases) + sum(grid.mask.size for _, grid in job.grids)
+    return least, math.ceil(generous) + ranks * (RANK_BYTES + PROCESS_BYTES + tables)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, KLEWarning, stacklevel=3)
