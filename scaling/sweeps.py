@@ -50,8 +50,9 @@ def timed(*arguments: object, ranks: int = 1, watch: float | None = None) -> tup
     began, peak = time.perf_counter(), 0
     process = start(*arguments, ranks=ranks)
     while watch and process.poll() is None:
-        with suppress(psutil.NoSuchProcess):  # PSS counts the pages that a rank shares with its worker once
-            peak = max(peak, sum(p.memory_full_info().pss for p in [process, *process.children(True)]))
+        with suppress(psutil.NoSuchProcess):  # the pages that the processes share count once
+            usage = [member.memory_full_info() for member in [process, *process.children(recursive=True)]]
+            peak = max(peak, sum(use.uss for use in usage) + max(use.rss - use.uss for use in usage))
         time.sleep(watch)
     if process.wait():
         raise click.ClickException(f"hpc-kle {' '.join(map(str, arguments))} failed.")

@@ -3,7 +3,6 @@
 import errno
 import warnings
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -19,10 +18,10 @@ class _Program(click.Group):
     """Loads subcommands on demand, and turns errors and warnings into single lines and exit codes."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in COMMANDS if find_spec(f"{__name__}.{name}")]
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name in self.list_commands(ctx):
+        if cmd_name in COMMANDS:
             return import_module(f"{__name__}.{cmd_name}").command
         if ctx.resilient_parsing or cmd_name.startswith("-"):
             return None
