@@ -16,10 +16,12 @@ def command(path: Path, every: bool) -> None:
     """Check a job, and show its cases, memory and disk."""
     from hpc_kle.batch.job import load_job
     from hpc_kle.batch.plan import cost, grid_table
+    from hpc_kle.batch.slurm.options import job_settings
     from hpc_kle.batch.tables import shared_keys, text_table, varying_keys
     from hpc_kle.resources import available_memory
 
     job, limit = load_job(path), None if every else _SHORT_TABLE
+    job_settings(job)  # refuses a bad [slurm] table
     params = list(job.params().values())
     keys, costs = varying_keys(params), list(map(cost, job.cases.values()))
     rows = [

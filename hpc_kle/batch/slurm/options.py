@@ -50,7 +50,7 @@ def merged(*layers: Settings) -> Options:
     result: Settings = {}
     for layer in layers:
         # An array's tasks have one node each, so `array` and several `nodes` displace each other.
-        if "array" in layer:
+        if layer.get("array"):
             result.pop("nodes", None)
         if layer.get("nodes", 1) > 1:
             result.pop("array", None)
