@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -34,9 +35,10 @@ def number(
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if isinstance(value, Real) and not isinstance(value, bool):
-        result = float(value)
-        if math.isfinite(result) and result > above and least <= result <= most:
-            return result + 0.0  # -0.0 and 0.0 must describe the same case
+        with suppress(OverflowError):  # an int too large for a float
+            result = float(value)
+            if math.isfinite(result) and result > above and least <= result <= most:
+                return result + 0.0  # -0.0 and 0.0 must describe the same case
     limits = {"above": above, "at least": least, "at most": most}
     wanted = " and".join(f" {word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
     raise InputError(f"{name} is {value!r}, but must be a finite number{wanted}.")

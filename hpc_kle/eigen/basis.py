@@ -1,38 +1,56 @@
 """Dense algebra on a few long rows, shared among threads by ranges of columns."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hpc_kle.eigen.accuracy import EPS
+from hpc_kle.eigen.crossovers import SECONDS_PER_FLOP
 from hpc_kle.errors import ConvergenceError
 from hpc_kle.operator import blocks
 from hpc_kle.operator.team import Team
 
-_FLOPS = 2.5e10  # a rough rate, which only decides how many threads are worth waking
 _COLUMNS = 2048  # recombined at a time
 _BAND = 96  # rows recombined at a time
 
 
+def _split(rows: np.ndarray, basis: np.ndarray, team: Team) -> tuple[int, int]:
+    """The columns of a product of these two, and the threads that are worth waking for it."""
+    return basis.shape[1], team.parts(
+        SECONDS_PER_FLOP * 2 * max(len(rows), 4) * (len(basis) + 8) * basis.shape[1]
+    )
+
+
 def inner(rows: np.ndarray, basis: np.ndarray, team: Team) -> np.ndarray:
     """rows @ basis.T"""
-    parts = team.parts(2 * len(rows) * basis.size / _FLOPS)
-    shares = team.share(lambda _, c: blocks.inner(rows, basis, c.start, c.stop), rows.shape[1], parts)
-    return np.sum(shares, axis=0) if parts > 1 else shares[0]
+    if team.threads == 1:
+        return blocks.inner(rows, basis, 0, basis.shape[1])
+    shares = team.share(lambda _, c: blocks.inner(rows, basis, c.start, c.stop), *_split(rows, basis, team))
+    return sum(shares[1:], shares[0])
+
+
+def subtract(rows: np.ndarray, weights: np.ndarray, basis: np.ndarray, team: Team) -> None:
+    """rows -= weights @ basis"""
+    if team.threads == 1:
+        blocks.subtract(rows, weights, basis, 0, basis.shape[1])
+    else:
+        team.share(
+            lambda _, c: blocks.subtract(rows, weights, basis, c.start, c.stop), *_split(rows, basis, team)
+        )
 
 
 def remove(rows: np.ndarray, basis: np.ndarray, team: Team) -> np.ndarray:
     """Take from `rows` their components along the orthonormal `basis`, and return those."""
     weights = inner(rows, basis, team)
-    parts = team.parts(2 * len(rows) * basis.size / _FLOPS)
-    team.share(lambda _, c: blocks.subtract(rows, weights, basis, c.start, c.stop), rows.shape[1], parts)
+    subtract(rows, weights, basis, team)
     return weights
 
 
-def recombine(weights: np.ndarray, rows: np.ndarray, team: Team) -> None:
-    """rows[: len(weights)] = weights @ rows, in place."""
-    # A Ritz vector that converged early has nothing in the later Lanczos vectors.
+def recombine(weights: np.ndarray, rows: np.ndarray, team: Team, negligible: float = 0.0) -> None:
+    """rows[: len(weights)] = weights @ rows, in place. Trailing weights up to `negligible` are left out."""
     bands = [weights[first : first + _BAND] for first in range(0, len(weights), _BAND)]
-    if len(bands) > 1:
-        bands = [band[:, : np.flatnonzero(np.abs(band).max(axis=0) > EPS / 8)[-1] + 1] for band in bands]
+    if negligible:  # a Ritz vector that converged early has nothing in the later Lanczos vectors
+        bands = [band[:, : np.flatnonzero(np.abs(band).max(axis=0) > negligible)[-1] + 1] for band in bands]
     bands = [np.ascontiguousarray(band) for band in bands]
 
     def work(_: int, columns: slice) -> None:
@@ -43,7 +61,7 @@ def recombine(weights: np.ndarray, rows: np.ndarray, team: Team) -> None:
                 np.matmul(band, old[: band.shape[1]], out=new[i * _BAND : (i + 1) * _BAND, : old.shape[1]])
             old[: len(new)] = new[:, : old.shape[1]]
 
-    team.share(work, rows.shape[1], team.parts(2 * len(weights) * rows.size / _FLOPS))
+    team.share(work, *_split(weights, rows, team))
 
 
 def straighten(rows: np.ndarray, team: Team) -> None:
@@ -52,14 +70,27 @@ def straighten(rows: np.ndarray, team: Team) -> None:
 
 
 def orthonormalise(
-    rows: np.ndarray, basis: np.ndarray, noise: float, rng: np.random.Generator, team: Team
+    rows: np.ndarray,
+    basis: np.ndarray,
+    noise: float,
+    rng: np.random.Generator,
+    team: Team,
+    at_risk: Callable[[float], int] | None = None,
 ) -> np.ndarray:
     """Make `rows` orthonormal and orthogonal to `basis`, and return B with  old rows = B @ new rows.
 
     That holds up to their components along `basis`. A direction no longer than `noise` is a breakdown:
-    a random one takes its place, with no weight in B.
+    a random one takes its place, with no weight in B. `at_risk`, given the shortest direction's length,
+    may limit the first projection to that many leading rows of the basis.
     """
     factor = np.eye(len(rows))
+    # On short rows the interpreter would cost more than the arithmetic.
+    if (
+        not at_risk
+        and _split(rows, basis, team)[1] == 1
+        and blocks.try_orthonormalise(rows, basis, noise, factor)
+    ):
+        return factor
     for attempt in range(12):
         squares, axes = np.linalg.eigh(inner(rows, rows, team))
         if attempt and squares[0] > 0.25:  # the projection cancelled little, so its result can be trusted
@@ -75,6 +106,6 @@ def orthonormalise(
         factor[:, dead] = 0
         for i in np.flatnonzero(dead & (squares < 1e-12) if attempt else dead):  # keep a sound replacement
             rows[i] = rng.uniform(-1, 1, rows.shape[1]) * np.sqrt(3 / rows.shape[1])
-        if len(basis):
-            remove(rows, basis, team)
+        count = at_risk(lengths[0]) if at_risk and not attempt else len(basis)
+        remove(rows, basis[:count], team)
     raise ConvergenceError("The Lanczos basis could not be extended. Use solver='arpack' or solver='dense'.")

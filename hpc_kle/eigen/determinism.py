@@ -68,8 +68,7 @@ def orient_open(
     top, limit = context.accuracy.top(values), context.accuracy.residuals(values)[first]
 
     def deflated(vectors: np.ndarray) -> np.ndarray:
-        if first:
-            basis.remove(vectors, earlier, team)
+        basis.remove(vectors, earlier, team)
         return vectors
 
     def defect(vectors: np.ndarray) -> np.ndarray:

@@ -7,11 +7,12 @@ import numpy as np
 
 from hpc_kle.eigen import crossovers
 from hpc_kle.eigen.kronecker import axis_problems
+from hpc_kle.eigen.mirror import mirror_axes
 from hpc_kle.eigen.request import Request
 from hpc_kle.eigen.spectrum import guess_modes, guess_rank
 from hpc_kle.grid import Grid
 from hpc_kle.kernels import Kernel
-from hpc_kle.operator.problem import bounding_box, tabulate
+from hpc_kle.operator.problem import SECONDS_PER_POINT, bounding_box, is_aligned, tabulate
 
 PROCESS_BYTES = 210 * 2**20  # the interpreter and its libraries
 _SMALL = 2**21  # entries in the eigenvectors, below which the route makes no difference to the memory
@@ -36,39 +37,38 @@ def _modes(grid: Grid, box: tuple[int, ...], kernel: Kernel, energy: float) -> i
     return math.ceil(modes * grid.n_active / math.prod(box))
 
 
-def _reduced(grid: Grid, mask: np.ndarray, kernel: Kernel, count: int) -> tuple[float, float] | None:
+def _lanczos_rows(size: int, count: int, padded: float, tol: float) -> int:
+    filtered = tol >= crossovers.TIGHT_TOL and crossovers.filter_pays(size, count, padded)
+    return crossovers.basis_rows(count, crossovers.block_size(count), size, filtered)
+
+
+def _reduced(
+    grid: Grid, mask: np.ndarray, kernel: Kernel, count: int, tol: float
+) -> tuple[float, float] | None:
     """If a reduction will apply: the vectors it holds per mode, and its share of block Lanczos's time."""
+    axes = [axis for axis, n in enumerate(mask.shape) if n > 1]
+    shape = np.take(mask.shape, axes)
     # The kernel's symmetries show on the first few cells.
     near = tabulate(Grid(np.minimum(mask.shape, 6), spacing=grid.spacing), kernel)
     near = replace(near, table=near.table / (near.variance or 1.0))
-    axes = [axis for axis, n in enumerate(mask.shape) if n > 1]
     separable = axis_problems(near) is not None
     if separable and mask.all():
         return 1.0, 0.02
-    mirrors = [a for a, signed in zip(axes, near.signed, strict=False) if not signed and _even(mask, a)]
+    mirrors = mirror_axes(replace(near, mask=mask.reshape(shape)))
     sectors = 2 ** len(mirrors)
-    alike = (
-        sectors > 2
-        and len({(mask.shape[a], near.table.take(1, axes.index(a)).flat[0]) for a in mirrors}) == 1
-    )
+    alike = sectors > 2 and len(set(shape[mirrors])) == 1 and near.exchangeable(*mirrors[:2])
     solved = (len(mirrors) + 1) / sectors if alike else 1.0
     if separable:
-        lines = [
-            tabulate(Grid(np.where(np.arange(mask.ndim) == a, mask.shape, 1), spacing=grid.spacing), kernel)
-            for a in axes
-        ]
+        cells = np.where(np.eye(mask.ndim, dtype=bool), mask.shape, 1)[axes]
+        lines = [tabulate(Grid(line, spacing=grid.spacing), kernel) for line in cells]
         ranks, padded = [guess_rank(line) for line in lines], math.prod(line.padded for line in lines)
-        if crossovers.low_rank_pays([line.size for line in lines], ranks, grid.n_active, count, padded):
-            return 1 + (solved if mirrors else 2 * math.prod(ranks) / grid.n_active), 0.1
+        if crossovers.low_rank_pays(shape.tolist(), ranks, grid.n_active, count, padded):
+            return 1 + (solved / sectors if mirrors else min(1.0, math.prod(ranks) / grid.n_active)), 0.1
     if not mirrors:
         return None
     share = count // sectors + 1
-    rows = crossovers.basis_rows(share, crossovers.block_size(share), grid.n_active // sectors)
-    return max(1 + solved, solved * rows / share), solved / sectors**0.7
-
-
-def _even(mask: np.ndarray, axis: int) -> bool:
-    return np.array_equal(mask, np.flip(mask, axis))
+    rows = _lanczos_rows(grid.n_active // sectors, share, 2 ** len(axes) * mask.size / sectors, tol)
+    return max(1 + solved / sectors, solved * rows / count), solved / sectors**0.7
 
 
 def estimate(grid: Grid, kernel: Kernel, request: Request) -> Estimate:
@@ -78,8 +78,7 @@ def estimate(grid: Grid, kernel: Kernel, request: Request) -> Estimate:
     if request.energy is not None:
         count = min(count, _modes(grid, mask.shape, kernel, request.energy))
     padded = math.prod(2 * n - 1 for n in mask.shape)
-    aligned = all(not getattr(term, "rotated", True) for term in kernel.terms)
-    table = 16 * (mask.size if aligned else padded)
+    table = 16 * (mask.size if is_aligned(kernel) else padded)
     product = 4 * padded + 20 * mask.size
 
     if request.solver == "dense" or (request.solver != "arpack" and crossovers.dense_pays(size, count)):
@@ -87,15 +86,12 @@ def estimate(grid: Grid, kernel: Kernel, request: Request) -> Estimate:
     elif request.solver == "arpack":
         vectors, seconds = 2 * max(2 * count + 1, 20) + count, 3e-9 * size * count * (count + 20)
     else:
-        vectors = crossovers.basis_rows(count, crossovers.block_size(count), size)
-        per_vector = crossovers.PER_PADDED_POINT * padded + 4 * crossovers.PER_FLOP * size * (count + 20)
+        vectors = _lanczos_rows(size, count, padded, request.tol)
+        per_vector = SECONDS_PER_POINT * padded + 2 * crossovers.SECONDS_PER_FLOP * size * (count + 20)
         seconds = (2 * count + 30) * per_vector
-    if (
-        request.solver == "auto"
-        and size * count > _SMALL
-        and (reduced := _reduced(grid, mask, kernel, count))
-    ):
-        vectors, seconds = min(vectors, reduced[0] * count) + 4, reduced[1] * seconds
+    large = request.solver == "auto" and size * count > _SMALL
+    if large and (reduced := _reduced(grid, mask, kernel, count, request.tol)):
+        vectors, seconds = min(vectors, reduced[0] * count), reduced[1] * seconds
     # Building Λ takes a few times the table's room, before there is any vector.
-    memory = table + max(3 * table, product + 8 * size * vectors)
+    memory = table + max(3 * table, product + 8 * size * (vectors + 4))
     return Estimate(count, int(memory), 1e-3 + seconds)

@@ -1,164 +1,141 @@
-"""Block Lanczos with full reorthogonalisation and thick restarts.
-
-With the basis V and the pending block Q as rows, it keeps  A V' = V' T + Q' B,  so that a Ritz vector y of
-T has the residual ‖B y‖. A is K, or K² where orthogonalising costs more than multiplying: the eigenvectors
-are the same, and the faster decay lets a shorter basis hold them.
+"""Block Lanczos: when to look for converged pairs, and when to trust them.
 
 Each of the b random start vectors brings one copy of every repeated eigenvalue. Where fewer than b copies
 turn up, the spare vectors have searched the deflated matrix and found none. Where b turn up there may be
 more, and the iteration starts again with a wider block.
+
+Where orthogonalising costs more than multiplying, it runs on A = K (K - c) in place of K. With c below the
+wanted eigenvalues the eigenvectors and their order are the same, and a much shorter basis holds them.
 """
 
-import math
-
 import numpy as np
-import scipy.linalg
 
 from hpc_kle.eigen import basis
 from hpc_kle.eigen.accuracy import EPS, ROUND_OFF
-from hpc_kle.eigen.crossovers import basis_rows
+from hpc_kle.eigen.crossovers import Tactics, basis_rows
+from hpc_kle.eigen.krylov import Krylov
 from hpc_kle.eigen.parts import Context, Operator, UnsuitableError
 from hpc_kle.errors import ConvergenceError
 
 _MAX_RESTARTS = 5_000
 _UNRESOLVED = 1e4  # Ritz values within this many residuals of each other may stand for further copies
+_MOST_SKEW = 1e-12  # of the inner products of one eigenvector with all the others, taken together
 
 
 class BlockLanczos:
-    """The largest pairs of `operator`, from blocks of `block` vectors. Asked for more, it carries on."""
+    """The largest pairs of `operator`. Asked for more, it carries on."""
 
-    def __init__(self, operator: Operator, block: int, squared: bool, context: Context) -> None:
+    def __init__(self, operator: Operator, tactics: Tactics, context: Context) -> None:
         self.size, self._operator, self._context = operator.size, operator, context
-        self._block, self._squared = block, squared
-        self._rng = np.random.default_rng(0)
-        self._values: np.ndarray
-        self._forget()
-
-    @property
-    def route(self) -> str:
-        return "block on K²" if self._squared else "block"
+        self._block, self._shift, self._thrifty = tactics
+        self._shortcuts = self._shift is not None or self._thrifty
+        self._krylov: Krylov | None = None
+        self._values, self._residuals, self._ritz = np.empty(0), np.empty(0), np.empty((0, 0))
+        self.route = "block" if self._shift is None else "filtered block"
 
     def values(self, count: int) -> np.ndarray:
         while len(self._values) < count:
-            self._converge(count)
-            if self._squared and not self._holds_for_k():
-                self._squared = False
-                self._forget()
-                continue
+            krylov = self._make_room(count)
+            self._converge(krylov, count)
+            if self._shortcuts:
+                self._verify(krylov)
             self._values = self._values[: self._certain()]
             if len(self._values) < count:
-                self._block = min(4 * self._block, count)
-                self._forget()
+                self._block, self._values = min(4 * self._block, count), np.empty(0)
+                self._krylov = None
+                del krylov
         return self._values
 
     def vectors(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        with self._context.tally.timing("eigenvectors"):
-            basis.recombine(self._ritz[:count], self._rows[: self._known], self._context.team)
-            self._rows.resize((count, self.size), refcheck=False)  # gives the rest back without a copy
-        return self._rows, self._residuals[:count]
+        assert self._krylov is not None
+        return self._krylov.finish(self._ritz[:count]), self._residuals[:count]
 
-    def _forget(self) -> None:
-        self._rows, self._t = np.empty((0, self.size)), np.empty((0, 0))
-        self._values, self._residuals, self._ritz = np.empty(0), np.empty(0), np.empty((0, 0))
-        self._known = 0  # rows of V; Q follows them
-        self._coupled = 0  # the first row of V with which Q's product has a component
-        self._norm = self._context.accuracy.scale ** (2 if self._squared else 1)  # a lower bound on ‖A‖
+    def _multiply(self, rows: np.ndarray, out: np.ndarray) -> None:
+        self._context.tally.multiply(self._operator, rows, out)
+        if self._shift is not None:
+            basis.subtract(out, self._shift * np.eye(len(rows)), rows, self._context.team)
+            self._context.tally.multiply(self._operator, out, out)
 
-    def _reserve(self, count: int) -> None:
-        """Make room to find `count` pairs, and draw the first block."""
-        b, old = self._block, len(self._rows)
-        rows = basis_rows(count, b, self.size)
-        if rows < count + 3 * b:
+    def _make_room(self, count: int) -> Krylov:
+        rows = basis_rows(count, self._block, self.size, self._shift is not None)
+        if rows < count + 3 * self._block:
             raise UnsuitableError
-        if not old:
-            self._rows, self._t = np.empty((rows, self.size)), np.zeros((rows, rows))
-            self._rng.random(out=self._rows[:b])
-            self._rows[:b] -= 0.5
-            basis.orthonormalise(self._rows[:b], self._rows[:0], 0.0, self._rng, self._context.team)
-        elif rows > old:
-            self._rows.resize((rows, self.size), refcheck=False)  # in place: no view outlives a call
-            self._t = np.pad(self._t, (0, rows - old))
+        if self._krylov is None:
+            shape, norm = (rows, self.size), self._context.accuracy.scale if self._shift is None else 0.0
+            self._krylov = Krylov(self._multiply, shape, self._block, norm, self._thrifty, self._context)
+        elif rows > len(self._krylov.rows):
+            self._krylov.grow(rows)
+        return self._krylov
 
-    def _step(self) -> None:
-        k, b, tally, team = self._known, self._block, self._context.tally, self._context.team
-        new = tally.multiply(self._operator, self._rows[k : k + b], self._rows[k + b : k + 2 * b])
-        if self._squared:
-            tally.multiply(self._operator, new, new)
-        with tally.timing("orthogonalisation"):
-            diagonal = basis.remove(new, self._rows[self._coupled : k + b], team)[:, -b:]
-            self._norm = max(self._norm, np.abs(diagonal).max())
-            factor = basis.orthonormalise(new, self._rows[: k + b], EPS * self._norm, self._rng, team)
-        self._t[k : k + b, k : k + b] = (diagonal + diagonal.T) / 2
-        self._t[k + b : k + 2 * b, k : k + b] = factor.T
-        self._t[k : k + b, k + b : k + 2 * b] = factor
-        self._coupled, self._known = k, k + b
+    def _unfilter(self, thetas: np.ndarray, norm: float) -> tuple[np.ndarray, np.ndarray]:
+        """K's eigenvalues from A's, and the least factor by which A's residuals exceed K's."""
+        if self._shift is None:
+            return thetas, np.ones(len(thetas))
+        thetas = np.maximum(thetas, 4 * EPS * norm)
+        values = self._shift / 2 + np.sqrt(self._shift**2 / 4 + thetas)
+        return values, thetas / values  # which is λ - c, and A - θ = (K - λ)(K + λ - c)
 
-    def _rayleigh_ritz(self) -> np.ndarray:
-        """Keep the leading pairs that have converged, and return all Ritz values of A."""
-        k, accuracy = self._known, self._context.accuracy
-        with self._context.tally.timing("small eigenproblems"):
-            thetas, vectors = scipy.linalg.eigh(self._t[:k, :k], driver="evd", check_finite=False)
-        thetas, self._ritz = thetas[::-1], vectors.T[::-1]
-        self._norm = max(self._norm, thetas[0])
-        errors = np.linalg.norm(self._t[k : k + self._block, :k] @ vectors, axis=0)[::-1]
-        values = np.sqrt(np.maximum(thetas, EPS * self._norm)) if self._squared else thetas
-        accuracy.refuse_indefinite(values)
-        gain = values if self._squared else np.ones(k)  # ‖(K² - λ²) u‖ >= λ ‖(K - λ) u‖
-        converged = errors <= np.maximum(accuracy.residuals(values) * gain, 2 * EPS * self._norm)
-        count = k if converged.all() else int(converged.argmin())
-        self._values, self._residuals = values[:count], ((errors + 4 * EPS * self._norm) / gain)[:count]
-        return thetas
-
-    def _converge(self, count: int) -> None:
-        self._reserve(count)
-        b, restarts = self._block, 0
-        pace = 1.25 if self._squared else 1.6  # the fewest basis vectors that one more pair is seen to take
-        lead = 4 * b if self._known == 0 else 0
+    def _converge(self, krylov: Krylov, count: int) -> None:
+        accuracy, restarts = self._context.accuracy, 0
         while True:
-            # T's eigenproblem is dear, so look only when it is possible that enough pairs have converged.
-            steps = max(1, math.floor((pace * (count + 1 - len(self._values)) + lead) / b))
-            lead = 0
-            for _ in range(min(steps, (len(self._rows) - self._known) // b - 1)):
-                self._step()
-            thetas = self._rayleigh_ritz()
-            if len(self._values) >= count:
+            for _ in range(min(self._steps(krylov, count, restarts), krylov.steps_left)):
+                krylov.step()
+            thetas, self._ritz, errors = krylov.ritz()
+            values, gain = self._unfilter(thetas, krylov.norm)
+            if not self._shortcuts:  # only the plain iteration may blame the kernel
+                accuracy.refuse_indefinite(values)
+            elif values[-1] < -accuracy.tol * values[0]:
+                raise UnsuitableError
+            if self._shift and count + 8 * self._block <= len(gain) and gain[count] < 0.05 * self._shift:
+                raise UnsuitableError  # c was guessed too high
+            converged = errors <= np.maximum(accuracy.residuals(values) * gain, 2 * EPS * krylov.norm)
+            found = len(values) if converged.all() else int(converged.argmin())
+            self._values, self._residuals = values[:found], ((errors + 4 * EPS * krylov.norm) / gain)[:found]
+            if found >= count:
                 return
-            if self._known + 2 * b > len(self._rows):
+            if krylov.steps_left == 0:
                 restarts += 1
                 if restarts > _MAX_RESTARTS:
                     raise ConvergenceError(
-                        f"Block Lanczos did not converge: it found {len(self._values)} of {count} pairs in "
-                        f"{_MAX_RESTARTS} restarts. The eigenvalues lie too close together; use a larger tol."
+                        f"Block Lanczos did not converge: it found {found} of {count} pairs in "
+                        f"{_MAX_RESTARTS} restarts. The eigenvalues lie too close together: use a larger tol."
                     )
-                self._restart(thetas[: count + (self._known - b - count) * 2 // 5])
+                keep = count + (krylov.known - self._block - count) * 2 // 5
+                krylov.restart(thetas[:keep], self._ritz[:keep])
 
-    def _restart(self, thetas: np.ndarray) -> None:
-        """Shrink V to the Ritz vectors of `thetas`."""
-        k, b, keep = self._known, self._block, len(thetas)
-        coupling = self._t[k : k + b, :k] @ self._ritz[:keep].T
-        with self._context.tally.timing("eigenvectors"):
-            basis.recombine(self._ritz[:keep], self._rows[:k], self._context.team)
-        self._rows[keep : keep + b] = self._rows[k : k + b]
-        self._t[:] = 0
-        self._t[:keep, :keep] = np.diag(thetas)
-        self._t[keep : keep + b, :keep], self._t[:keep, keep : keep + b] = coupling, coupling.T
-        self._coupled, self._known = 0, keep
+    def _steps(self, krylov: Krylov, count: int, restarts: int) -> int:
+        """How far to go before the next look at T, which costs O(k³)."""
+        k, b, found = krylov.known, self._block, len(self._values)
+        if restarts > 2:  # it is slow going, and a look at each restart will do
+            return krylov.steps_left
+        # Once pairs converge, they do so at a steady pace. One more than `count` is usually asked for next.
+        pace = min(max((k - 10 * b) / found, 1.0), 3.0) if found else 1.1
+        ahead = pace * (count + 1 - found) + (4 * b if k == 0 else 0)
+        cheap = 4 * (k + ahead) ** 3 < b * self.size * (k + ahead + 100)  # beside one step
+        return max(1 if found else 2, round(ahead / b * (0.6 if cheap and k else 1.0)))
 
-    def _holds_for_k(self) -> bool:
-        """Whether the pairs of K² meet the tolerance for K. Squaring hides signs, and costs digits.
+    def _verify(self, krylov: Krylov) -> None:
+        """Check the pairs against K itself. The filter hides signs and costs digits; thrift is an estimate.
 
-        One product tests them all: with random signs g, ‖Σ g (K u - λ u)‖² is about Σ ‖K u - λ u‖².
+        One product tests them all: with random signs g, ‖Σ g (K u - λ u)‖² is about Σ ‖K u - λ u‖², and
+        likewise for their inner products.
         """
-        k, accuracy = self._known, self._context.accuracy
-        allowed = accuracy.tol * accuracy.top(self._values)
-        ritz = np.ascontiguousarray(self._ritz[: len(self._values)])
-        # LAPACK's values are good to eps ‖T‖. T is graded, so Rayleigh quotients do better on the small ones.
-        values = np.sqrt(np.abs(np.einsum("ij,ij->i", ritz @ self._t[:k, :k], ritz)))
-        self._values = np.minimum.accumulate(values)
-        signs = self._rng.choice([-1.0, 1.0], len(values))
-        mixed = np.stack([signs, signs * self._values]) @ ritz @ self._rows[:k]
+        accuracy, team, rows = self._context.accuracy, self._context.team, krylov.rows[: krylov.known]
+        with self._context.tally.timing("verification"):
+            ritz = np.ascontiguousarray(self._ritz[: len(self._values)])
+            if self._shift is not None:
+                # LAPACK's values are good to eps ‖T‖. T is graded, so Rayleigh quotients do better.
+                thetas = np.einsum("ij,ij->i", ritz @ krylov.projection, ritz)
+                self._values = np.minimum.accumulate(self._unfilter(thetas, krylov.norm)[0])
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], len(ritz))
+            mixed = np.zeros((2, self.size))
+            basis.subtract(mixed, -np.stack([signs, signs * self._values]) @ ritz, rows, team)
+            skew = np.abs(ritz @ basis.inner(mixed[:1], rows, team)[0] - signs).max()
         defect = np.linalg.norm(self._context.tally.multiply(self._operator, mixed[:1])[0] - mixed[1])
-        return bool(max(defect, self._residuals.max()) <= allowed * 0.7)
+        top = accuracy.top(self._values)
+        if skew > _MOST_SKEW or max(defect, self._residuals.max()) > 0.7 * accuracy.tol * top:
+            raise UnsuitableError
+        self._residuals += skew * top
 
     def _certain(self) -> int:
         """How many of the converged values are known to have no missing copy above them."""

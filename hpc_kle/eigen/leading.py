@@ -64,7 +64,9 @@ def leading_pairs(
     table = problem.table / (unit or 1.0)
     table[problem.centre] = 1.0  # a nugget alone has the eigenvectors of the identity
     problem = replace(problem, table=table)
-    context = Context(Accuracy(min(request.tol, LOOSEST), 1.0), Team(request.threads))
+    context = Context(
+        Accuracy(min(request.tol, LOOSEST), 1.0), Team(request.threads), request.energy is not None
+    )
     count = expected if request.energy is None else max(1, expected * 2 // 3)
     pairs = PLANNERS[request.solver](problem, count, context)
 

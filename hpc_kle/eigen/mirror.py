@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_kle.eigen.accuracy import EPS, ROUND_OFF
+from hpc_kle.eigen.accuracy import ROUND_OFF
 from hpc_kle.eigen.parts import Context, Eigenpairs, Planner
 from hpc_kle.operator.problem import Problem
 
@@ -34,16 +34,6 @@ def sector(problem: Problem, parity: tuple[int, ...]) -> Problem:
     return replace(problem, mask=problem.mask[half], parity=parity)
 
 
-def _exchanges(problem: Problem, axes: list[int]) -> list[tuple[int, int]]:
-    """The pairs of these axes that can change places without changing the problem."""
-    return [
-        (a, b)
-        for a, b in itertools.combinations(axes, 2)
-        if np.array_equal(problem.mask, problem.mask.swapaxes(a, b))
-        and np.allclose(problem.table, problem.table.swapaxes(a, b), rtol=8 * EPS, atol=EPS)
-    ]
-
-
 class _Copy(NamedTuple):
     """A sector, as the solved one of `parity` with its axes put in this `order`."""
 
@@ -61,7 +51,8 @@ class Mirror:
         self._copies: list[_Copy] = []
         self._solvers: dict[tuple[int, ...], Eigenpairs] = {}
         self._known: dict[tuple[int, ...], np.ndarray] = {}
-        ndim, exchanges = len(problem.shape), _exchanges(problem, axes)
+        ndim = len(problem.shape)
+        exchanges = [pair for pair in itertools.combinations(axes, 2) if problem.exchangeable(*pair)]
         for wanted in itertools.product(*[(1, -1) if axis in axes else (0,) for axis in range(ndim)]):
             parity, order = list(wanted), list(range(ndim))
             for a, b in exchanges:  # sorts the even axes to the front
@@ -72,7 +63,7 @@ class Mirror:
                 continue
             self._copies.append(copy)
             if copy.parity not in self._solvers:
-                share = min(part.size, math.ceil(count * part.size / self.size) + 1)
+                share = min(part.size, count * part.size // self.size + 1)
                 self._solvers[copy.parity] = plan(part, share, context)
                 self._known[copy.parity] = values = self._solvers[copy.parity].values(share)
                 context.accuracy = replace(context.accuracy, scale=context.accuracy.top(values))

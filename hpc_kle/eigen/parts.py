@@ -82,9 +82,10 @@ class Tally:
     def multiply(self, operator: Operator, vectors: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The products of `operator` with these rows, counted and timed."""
         out = np.empty(vectors.shape) if out is None else out
+        start = time.perf_counter()
+        operator(vectors, out)
+        self.seconds["products"] += time.perf_counter() - start
         self.products += len(vectors)
-        with self.timing("products"):
-            operator(vectors, out)
         return out
 
 
@@ -100,6 +101,7 @@ class Context:
 
     accuracy: Accuracy
     team: Team
+    open_ended: bool = False  # the number of pairs is a guess, and may grow far
     tally: Tally = field(default_factory=Tally)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_kle.eigen import crossovers
 from hpc_kle.eigen.arpack import Arpack
+from hpc_kle.eigen.crossovers import Tactics
 from hpc_kle.eigen.dense import Dense
 from hpc_kle.eigen.kronecker import Kronecker, axis_problems
 from hpc_kle.eigen.lanczos import BlockLanczos
@@ -31,9 +32,17 @@ def _arpack(problem: Problem, count: int, context: Context) -> Eigenpairs:
 def _block(problem: Problem, count: int, context: Context) -> Eigenpairs:
     with context.tally.timing("set-up"):
         product = FFTProduct(problem, context.team)
-        squared = crossovers.squaring_pays(problem, count, context.accuracy.tol)
-    lanczos = BlockLanczos(product, crossovers.block_size(count), squared, context)
-    return Fallback(lanczos, partial(_dense, problem, count, context))
+        tactics = crossovers.tactics(problem, count, context.accuracy.tol, context.open_ended)
+
+    def plain() -> Eigenpairs:
+        lanczos = BlockLanczos(product, Tactics(tactics.block), context)
+        return Fallback(lanczos, partial(_dense, problem, count, context))
+
+    return (
+        plain()
+        if tactics == Tactics(tactics.block)
+        else Fallback(BlockLanczos(product, tactics, context), plain)
+    )
 
 
 def solve_gram(count: int, context: Context, gram: Operator) -> Eigenpairs:
@@ -44,14 +53,15 @@ def solve_gram(count: int, context: Context, gram: Operator) -> Eigenpairs:
 
     if gram.size < 2 * count + 50:  # assembling it takes no more products than Lanczos would
         return dense()
-    return Fallback(BlockLanczos(gram, crossovers.block_size(count), False, context), dense)
+    return Fallback(BlockLanczos(gram, Tactics(crossovers.block_size(count)), context), dense)
 
 
 def _auto(problem: Problem, count: int, context: Context) -> Eigenpairs:
     size, axes, mirrors = problem.size, axis_problems(problem), mirror_axes(problem)
     if axes and problem.mask.all() and crossovers.kronecker_pays(size):
         return Kronecker(axes, count, _auto, context)
-    if mirrors and crossovers.mirror_pays(size, count):
+    alike = len(mirrors) > 1 and problem.exchangeable(*mirrors[:2])
+    if mirrors and crossovers.mirror_pays(size, count, len(mirrors), alike):
         return Mirror(problem, mirrors, count, _auto, context)
     if crossovers.dense_pays(size, count):
         return _dense(problem, count, context)

@@ -6,7 +6,7 @@ arithmetic. These read the basis once, in place, and keep twelve sums or weights
 
 import numpy as np
 
-from hpc_kle.operator.jit import compiled
+from hpc_kle.operator.jit import compiled, helper
 
 _COLUMNS = 2048  # at a time: the block's share stays in cache, and the basis is read in long runs
 
@@ -58,3 +58,42 @@ def subtract(rows: np.ndarray, weights: np.ndarray, basis: np.ndarray, start: in
                         a[x] + ap * p[x] + aq * q[x] + ar * r[x] + as_ * s[x] + at * t[x] + au * u[x],
                         b[x] + bp * p[x] + bq * q[x] + br * r[x] + bs * s[x] + bt * t[x] + bu * u[x],
                     )
+
+
+@helper
+def _normalise(rows: np.ndarray, factor: np.ndarray, shortest: float) -> bool:
+    """Cholesky QR in place, with factor = factor @ L. Does nothing if a direction is too short for it."""
+    count, lower = len(rows), inner(rows, rows, 0, rows.shape[1])
+    for i in range(count):
+        least = max(shortest**2, 1e-10 * lower[i, i])
+        for j in range(i + 1):
+            for k in range(j):
+                lower[i, j] -= lower[i, k] * lower[j, k]
+            if j == i and not lower[i, i] > least:
+                return False
+            lower[i, j] = lower[i, j] / lower[j, j] if j < i else np.sqrt(lower[i, i])
+    for i in range(count):
+        row, scale = rows[i], 1 / lower[i, i]
+        for j in range(i):
+            earlier, weight = rows[j], lower[i, j]
+            for x in range(len(row)):
+                row[x] -= weight * earlier[x]
+        for x in range(len(row)):
+            row[x] *= scale
+        for r in range(count):
+            factor[r, i] *= lower[i, i]
+            for j in range(i + 1, count):
+                factor[r, i] += factor[r, j] * lower[j, i]
+    return True
+
+
+@compiled("b1(f8[:, ::1], f8[:, ::1], f8, f8[:, ::1])")
+def try_orthonormalise(rows: np.ndarray, basis: np.ndarray, noise: float, factor: np.ndarray) -> bool:
+    """Make `rows` orthonormal and orthogonal to `basis`, or stop at the first sign of a breakdown.
+
+    Either way, factor @ rows stays what it was, up to components along the basis.
+    """
+    if not _normalise(rows, factor, noise):
+        return False
+    subtract(rows, inner(rows, basis, 0, rows.shape[1]), basis, 0, rows.shape[1])
+    return _normalise(rows, factor, 0.7)

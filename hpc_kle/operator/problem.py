@@ -13,6 +13,7 @@ from hpc_kle.kernels import Kernel
 from hpc_kle.kernels.scaled import Scaled
 
 EPS = float(np.finfo(float).eps)
+SECONDS_PER_POINT = 4.5e-9  # of `padded`, for one product on one core: a guide for choices
 _CHUNK = 2**18  # entries per step, which bounds the temporary arrays
 
 
@@ -66,6 +67,14 @@ class Problem:
         axes = zip(self.shape, self.reach, self.parity, strict=True)
         return math.prod((n + reach + 1) // 2 if parity else n + reach for n, reach, parity in axes)
 
+    def exchangeable(self, a: int, b: int) -> bool:
+        """Whether two axes can change places without changing the matrix."""
+        return (
+            (self.shape[a], self.parity[a], self.signed[a]) == (self.shape[b], self.parity[b], self.signed[b])
+            and np.array_equal(self.mask, self.mask.swapaxes(a, b))
+            and bool(np.abs(self.table - self.table.swapaxes(a, b)).max() <= 4 * EPS * self.variance)
+        )
+
     def image_gap(self, axis: int) -> int:
         """In a sector, cell i and the mirror image of cell j are i + j + this many cells apart."""
         return 1 if self.shape[axis] % 2 == 0 else 1 - self.parity[axis]
@@ -99,6 +108,11 @@ def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
     return tuple(slice(int(cells[0]), int(cells[-1]) + 1) for cells in used)
 
 
+def is_aligned(kernel: Kernel) -> bool:
+    """Whether the kernel is known, without evaluating it, to be even along every axis."""
+    return all(isinstance(term, Scaled) and not term.rotated for term in kernel.terms)
+
+
 def _evaluate(kernel: Kernel, lags: list[np.ndarray]) -> np.ndarray:
     table = np.empty([len(axis) for axis in lags])
     step = _CHUNK * len(table) // table.size + 1
@@ -130,7 +144,7 @@ def tabulate(grid: Grid, kernel: Kernel) -> Problem:
     kernel.check(grid.ndim)
     mask = grid.mask[bounding_box(grid.mask)]
     lags = [h * np.arange(n) for h, n in zip(grid.spacing, mask.shape, strict=True)]
-    if all(isinstance(term, Scaled) and not term.rotated for term in kernel.terms):
+    if is_aligned(kernel):
         table = _evaluate(kernel, lags)
     else:
         table = _signed_table(kernel, lags)

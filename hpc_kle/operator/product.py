@@ -1,17 +1,18 @@
 """The plan of an FFT product: padded lengths, Λ, and the buffers that are allocated once."""
 
+import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from rocket_fft import good_size
 
 from hpc_kle.operator import transforms as t
-from hpc_kle.operator.problem import Problem
+from hpc_kle.operator.problem import SECONDS_PER_POINT, Problem
 from hpc_kle.operator.team import Team
 
-_TILE = 2**13  # floats in a tile of lines or a group of slabs: well inside the second-level cache
-_SECONDS_PER_POINT = 4e-9  # of the padded box; only decides how many threads are worth waking
+_TILE = 2**14  # floats in a tile of lines or a group of slabs: well inside the second-level cache
 
 
 class _Axis(NamedTuple):
@@ -25,12 +26,9 @@ class _Axis(NamedTuple):
 def _plan_axis(problem: Problem, axis: int) -> _Axis:
     n, cells, parity = problem.shape[axis], problem.mask.shape[axis], problem.parity[axis]
     least = n + problem.reach[axis]  # 2n - 1, unless the kernel dies out sooner
+    half = good_size(-(-least // 2), True)  # an even period transforms faster, and has a mirror
     if not parity:
-        period = min(
-            good_size(least, True), 2 * good_size(-(-least // 2), True), key=lambda p: p * (1 + p % 2 / 4)
-        )
-        return _Axis(t.FOURIER, cells, period, period, 0)
-    half = good_size(least // 2 + 1 if n % 2 and least == n else -(-least // 2), True)
+        return _Axis(t.FOURIER, cells, 2 * half, 2 * half, 0)
     if n % 2 == 0:
         return _Axis(t.COSINE_2 if parity > 0 else t.SINE_2, cells, half, 2 * half, int(parity < 0))
     return _Axis(t.COSINE_1 if parity > 0 else t.SINE_1, cells, half + parity, 2 * half, int(parity < 0))
@@ -73,7 +71,7 @@ class FFTProduct:
         last = max(candidates, key=lambda a: plans[a].cells * (2 if a == len(plans) - 1 else 1))
         order = [a for a in range(len(plans)) if a != last] + [last]
         self._weights = _weights(problem, plans, order)
-        self.seconds = _SECONDS_PER_POINT * math.prod(plan.padded for plan in plans)
+        self._seconds = SECONDS_PER_POINT * problem.padded
 
         slots = np.full(problem.mask.shape, -1, np.int32)
         slots[problem.mask] = np.arange(problem.size, dtype=np.int32)
@@ -91,35 +89,33 @@ class FFTProduct:
             rows.append((plan.kind, plan.cells, plan.padded, step, start))
             start += self._group * math.prod(earlier.cells for earlier in inner[:a]) * plan.padded * step
         self._axes = np.array([*rows, (plans[last].kind, plans[last].cells, length, 1, start)])
-        # An odd row length keeps a column's entries out of each other's cache sets.
-        self._sizes = (
-            frequencies * width * (lines | 1),
-            (min(lines, 8 * max(1, _TILE // length // 8)), length),
-            start,
-        )
-        self._buffers: list[list[np.ndarray]] = []
+        tile = (min(lines, 8 * max(1, _TILE // length // 8)), length)
+        # The spectrum, the tile and the inner axes' buffers, for each thread. The spectrum's odd row length
+        # keeps a column's entries out of each other's cache sets.
+        self._buffers = [[np.zeros(size) for size in (frequencies * width * (lines | 1), tile, start)]]
 
     def __call__(self, vectors: np.ndarray, out: np.ndarray) -> None:
         """out[i] = K vectors[i], for C-ordered arrays of shape (rows, size). `out` may be `vectors`."""
-        within = self._team.parts(self.seconds / 3) if len(self._axes) > 1 else 1
-        across = min(len(vectors), self._team.parts(self.seconds * len(vectors)))
+        team, plan = self._team, (self._slots, self._weights, self._axes)
+        if team.parts(self._seconds * len(vectors)) == 1:
+            t.multiply(vectors, out, *plan, *self._buffers[0], self._group, t.ALL_STAGES, 0, 1)
+            return
+        within = team.parts(self._seconds / 3) if len(self._axes) > 1 else 1
+        across = min(len(vectors), team.parts(self._seconds * len(vectors)))
         while len(self._buffers) < max(across, within):
-            self._buffers.append([np.zeros(size) for size in self._sizes])
-        plan = (self._slots, self._weights, self._axes)
+            self._buffers.append([np.zeros(buffer.shape) for buffer in self._buffers[0]])
 
         def whole_rows(part: int, rows: slice) -> None:
-            stages = t.SCATTER | t.CONVOLVE | t.GATHER
-            t.multiply(vectors[rows], out[rows], *plan, *self._buffers[part], self._group, stages, 0, 1)
+            t.multiply(vectors[rows], out[rows], *plan, *self._buffers[part], self._group, t.ALL_STAGES, 0, 1)
 
-        def one_stage(part: int, _: slice) -> None:
+        def one_stage(row: int, stage: int, part: int, _: slice) -> None:
             buffers = (self._buffers[0][0], *self._buffers[part][1:])
             t.multiply(vectors[row, None], out[row, None], *plan, *buffers, self._group, stage, part, within)
 
         # Threads take whole rows if there are enough, which needs no meeting between the stages. Large
-        # products are always shared, so that there is only one spectrum.
-        if within == 1 or (across >= within and self.seconds < 0.02):
-            self._team.share(whole_rows, len(vectors), max(across, 1))
-            return
-        for row in range(len(vectors)):  # noqa: B007
-            for stage in (t.SCATTER, t.CONVOLVE, t.GATHER):  # noqa: B007
-                self._team.share(one_stage, within, within)
+        # products are always shared, so that only one spectrum is ever touched.
+        if within == 1 or (across >= within and self._seconds < 0.02):
+            team.share(whole_rows, len(vectors), across)
+        else:
+            for row, stage in itertools.product(range(len(vectors)), (t.SCATTER, t.CONVOLVE, t.GATHER)):
+                team.share(partial(one_stage, row, stage), within, within)

@@ -19,6 +19,7 @@ FOURIER, COSINE_1, COSINE_2, SINE_1, SINE_2 = range(5)
 # its transform, cells and padded length, the floats in one step along it, and where its buffer starts.
 KIND, CELLS, PADDED, STEP, START = range(5)
 SCATTER, CONVOLVE, GATHER = 1, 2, 4  # the stages of a product, as bits
+ALL_STAGES = SCATTER | CONVOLVE | GATHER
 
 
 @compiled("void(c16[:, :, ::1], b1, i8, i8, c16[:, :, ::1])")

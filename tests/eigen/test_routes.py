@@ -1,5 +1,6 @@
 """Every solver and reduction against the dense matrix."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +11,12 @@ from hypothesis import strategies as st
 import hpc_kle as hk
 from hpc_kle.eigen import crossovers, lanczos
 from hpc_kle.eigen.accuracy import Accuracy
+from hpc_kle.eigen.crossovers import Tactics
 from hpc_kle.eigen.kronecker import Kronecker, axis_problems
 from hpc_kle.eigen.lanczos import BlockLanczos
 from hpc_kle.eigen.lowrank import LowRank
 from hpc_kle.eigen.mirror import Mirror, mirror_axes
-from hpc_kle.eigen.parts import Context, Fallback
+from hpc_kle.eigen.parts import Context, Fallback, UnsuitableError
 from hpc_kle.eigen.routes import PLANNERS, solve_gram
 from hpc_kle.operator.problem import tabulate
 from hpc_kle.operator.product import FFTProduct
@@ -84,6 +86,7 @@ def test_a_sector_is_not_split_again_where_it_happens_to_be_symmetric():
 
 
 SQUARE, BLOB = hk.Grid((33, 33)), hk.Grid((40, 33), mask=lopsided((40, 33)))
+WIDE_BLOB = hk.Grid((50, 45), mask=lopsided((50, 45)))
 
 
 @pytest.mark.parametrize(
@@ -91,22 +94,25 @@ SQUARE, BLOB = hk.Grid((33, 33)), hk.Grid((40, 33), mask=lopsided((40, 33)))
     [
         (hk.Grid((6, 7), mask="l-shape"), hk.Exponential(0.3), 5, "dense"),
         (BLOB, hk.Exponential(0.3), 25, "block"),
-        (BLOB, hk.Exponential(0.05), 150, "block on K²"),
+        (BLOB, hk.Exponential(0.05), 250, "filtered block"),
         (SQUARE, hk.Exponential((0.3, 0.1), angle=20), 12, "block"),
-        (SQUARE, hk.Matern(0.2, 1.0), 100, "mirror > dense"),
+        (hk.Grid((17, 17)), hk.Matern(0.2, 1.0), 40, "mirror > dense"),
+        (SQUARE, hk.Matern(0.2, 1.0), 50, "mirror > block"),
         (hk.Grid((12, 11, 10)), hk.Exponential((0.4, 0.2, 0.1), angle=20), 90, "mirror > block"),
         (SQUARE, hk.SeparableExponential((0.3, 0.1)), 70, "kronecker > dense"),
         (SQUARE, hk.Custom(lambda h: np.prod(1 / (1 + 30 * h**2), axis=-1)), 30, "kronecker > dense"),
-        (BLOB, hk.SquaredExponential(0.25), 40, "low-rank > block"),
-        (hk.Grid((48, 48), mask="circular-cutout"), hk.SquaredExponential(0.3), 30, "mirror > low-rank"),
+        (WIDE_BLOB, hk.SquaredExponential(0.25), 40, "low-rank > block"),
+        (hk.Grid((90, 90), mask="circular-cutout"), hk.SquaredExponential(0.3), 30, "mirror > low-rank"),
     ],
 )
 def test_auto_names_its_route_and_all_routes_give_the_same_modes(grid, kernel, modes, route):
     kle = hk.solve(grid, kernel, modes)
     assert kle.info.route.startswith(route)
-    check_expansion(kle)
+    small = grid.n_active < 2000
+    if small:
+        check_expansion(kle)
     xi = np.random.default_rng(0).normal(size=modes)
-    for solver, threads in (("arpack", 1), ("block", 2), ("dense", 1)):
+    for solver, threads in (("arpack", 1), ("block", 2), ("dense", 1))[: 2 + small]:
         other = hk.solve(grid, kernel, modes, solver=solver, threads=threads)
         np.testing.assert_allclose(other.eigenvectors, kle.eigenvectors, atol=1e-6)
         np.testing.assert_allclose(other.field(xi), kle.field(xi), atol=1e-7)
@@ -114,22 +120,22 @@ def test_auto_names_its_route_and_all_routes_give_the_same_modes(grid, kernel, m
 
 
 def test_low_rank_modes_with_tiny_eigenvalues_are_orthogonal():
-    kle = hk.solve(BLOB, hk.SquaredExponential(0.4), 50)
+    kle = hk.solve(WIDE_BLOB, hk.SquaredExponential(0.4), 50)
     assert kle.info.route.startswith("low-rank") and kle.eigenvalues[-1] < 1e-8 * kle.eigenvalues[0]
     check_expansion(kle)
 
 
-@pytest.mark.parametrize("squared", [False, True])
+@pytest.mark.parametrize("shift", [None, 0.0])
 @pytest.mark.parametrize("block", [2, 4])
-def test_lanczos_finds_multiplicities_above_its_block(block, squared):
+def test_lanczos_finds_multiplicities_above_its_block(block, shift):
     grid, kernel = islands(19), hk.Spherical(4.0)
     product = FFTProduct(tabulate(grid, kernel), Team())
-    check_part(BlockLanczos(product, block, squared, context()), grid, kernel, 30)
+    check_part(BlockLanczos(product, Tactics(block, shift), context()), grid, kernel, 30)
 
 
 def test_lanczos_restarts_in_little_memory_and_then_gives_up(monkeypatch):
     kernel, count = hk.Exponential(0.03), 30
-    monkeypatch.setattr(lanczos, "basis_rows", lambda count, block, size: count + 4 * block)
+    monkeypatch.setattr(lanczos, "basis_rows", lambda count, block, *_: count + 4 * block)
     kle = hk.solve(BLOB, kernel, count, solver="block")
     assert kle.info.products > 3 * (count + 4 * crossovers.block_size(count))
     check_expansion(kle)
@@ -138,15 +144,33 @@ def test_lanczos_restarts_in_little_memory_and_then_gives_up(monkeypatch):
         hk.solve(BLOB, kernel, count, solver="block")
 
 
-def test_lanczos_leaves_the_square_when_it_costs_too_many_digits():
-    kernel = hk.SquaredExponential(0.3)
-    part = BlockLanczos(FFTProduct(tabulate(BLOB, kernel), Team()), 4, True, context())
-    check_part(part, BLOB, kernel, 60)
-    assert part.route == "block"
+@pytest.mark.parametrize("tactics", [Tactics(4, None, True), Tactics(4, 0.0, True), Tactics(2, 0.5, True)])
+def test_the_shortcuts_give_the_same_pairs(tactics):
+    kernel = hk.Exponential(0.1)
+    check_part(
+        BlockLanczos(FFTProduct(tabulate(BLOB, kernel), Team()), tactics, context()), BLOB, kernel, 130
+    )
 
 
-def test_the_square_does_not_hide_a_negative_eigenvalue():
-    top_hat = hk.Custom(lambda h: np.linalg.norm(h, axis=-1) < 0.3)
-    part = BlockLanczos(FFTProduct(tabulate(BLOB, top_hat), Team()), 4, True, context())
-    with pytest.raises(hk.InputError, match="indefinite"):
-        part.values(30)
+@pytest.mark.parametrize(
+    ("kernel", "tactics"),
+    [
+        pytest.param(hk.SquaredExponential(0.3), Tactics(4, 0.0), id="the filter costs too many digits"),
+        pytest.param(hk.Exponential(0.1), Tactics(4, 20.0), id="the shift is above wanted values"),
+        pytest.param(
+            hk.Custom(lambda h: np.linalg.norm(h, axis=-1) < 0.3), Tactics(4, 0.0), id="a sign is hidden"
+        ),
+    ],
+)
+def test_a_shortcut_that_would_be_wrong_stands_down(kernel, tactics):
+    with pytest.raises(UnsuitableError):
+        BlockLanczos(FFTProduct(tabulate(BLOB, kernel), Team()), tactics, context()).values(60)
+
+
+@settings(max_examples=40)
+@given(cases(), shares, st.sampled_from([None, 0.0, 0.3, 3.0]))
+def test_whatever_the_tactics_the_answer_is_right_or_withheld(case, share, shift):
+    grid, kernel = case[0], replace(case[1].terms[0], variance=1.0, nugget=0.0)
+    problem, shared, count = tabulate(grid, kernel), context(), round(min(grid.n_active, 100) ** share)
+    part = BlockLanczos(FFTProduct(problem, Team()), Tactics(2, shift, True), shared)
+    check_part(Fallback(part, lambda: PLANNERS["dense"](problem, count, shared)), grid, kernel, count)

@@ -1,0 +1,13 @@
+"""The speed benchmark: python -m scaling.speed [SECTION...]"""
+
+from scaling.sections import command
+from scaling.speed.choices import choices
+from scaling.speed.footprint import memory, shell
+from scaling.speed.products import products
+from scaling.speed.solves import peer, solves, stages, threads
+
+SECTIONS = {run.__name__: run for run in (solves, stages, products, threads, choices, memory, shell, peer)}
+main = command(SECTIONS, __doc__)
+
+if __name__ == "__main__":
+    main()
