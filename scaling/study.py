@@ -1,0 +1,164 @@
+"""Strong, weak and threads-against-ranks scaling studies, here or on SLURM.
+
+\b
+python -m scaling.study run strong
+python -m scaling.study submit weak --ranks 1,8,64,512 --cores-per-node 64 --job mine.toml
+python -m scaling.study report results/scaling-weak
+"""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hpc_kle.batch.layout import Layout
+from hpc_kle.batch.node import usable_cpus
+from hpc_kle.batch.slurm.client import require_sbatch
+from hpc_kle.batch.slurm.options import checked_settings, find_profile
+from hpc_kle.batch.slurm.submit import draft, submit
+from hpc_kle.errors import InputError
+from scaling.study_folder import KINDS, Point, Study, clock, points_of
+from scaling.study_report import report
+
+COMPILE = [sys.executable, "-P", "-c", "import hpc_kle.solving"]  # which fills Numba's cache
+PATH, COUNT = click.Path(path_type=Path), click.IntRange(min=1)
+
+
+class OneLineErrors(click.Command):
+    """Shows bad input as one line."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (InputError, OSError) as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2)
+
+
+def counts(text: str) -> list[int]:
+    """Rank counts, from text like 1,2,4."""
+    return [COUNT(part) for part in text.split(",")]
+
+
+def mpiexec(ranks: int) -> list[str]:
+    """The launcher of this environment's MPI wheel, or else the one on the PATH."""
+    found = shutil.which(
+        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
+    )
+    if not found:
+        raise InputError("There is no mpiexec. Load your site's MPI module, or install hpc-kle[mpich].")
+    return [found, "-n", str(ranks)]
+
+
+def timed_run(job: Path, point: Point, store: Path) -> float:
+    """Run a job here, note its launcher's times, and keep only its record. Returns the wall time."""
+    command = [*(mpiexec(point.ranks) if point.ranks > 1 else []), sys.executable, "-P", "-m", "hpc_kle"]
+    options = {"--out": store, "--threads": point.threads, "--expect-ranks": point.ranks}
+    command += ["run", str(job), *(f"{name}={value}" for name, value in options.items())]
+    began = time.time()
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    ended = time.time()
+    if result.returncode:
+        raise InputError(f"{shlex.join(command)} failed:\n{result.stderr}{result.stdout}")
+    clock(store).write_text(f"{began}\n{ended}\n")
+    shutil.rmtree(Layout(store).cases)
+    Layout(store).index.unlink()
+    return ended - began
+
+
+def nodes_for(point: Point, cores_per_node: int) -> int:
+    """The fewest nodes that hold a point's ranks in equal numbers."""
+    for nodes in range(1, point.ranks + 1):
+        if point.ranks % nodes == 0 and point.cores <= nodes * cores_per_node:
+            return nodes
+    raise InputError(f"A rank of {point.threads} threads exceeds a node of {cores_per_node} cores.")
+
+
+def study_options(command: Callable[..., None]) -> Callable[..., None]:
+    """What `run` and `submit` share."""
+    workload = Path(__file__).with_name("workload.toml")
+    for option in (
+        click.option("--out", type=PATH, help="A new folder. [default: results/scaling-KIND]"),
+        click.option("--job", type=PATH, default=workload, help="The workload; for weak, that of one rank."),
+        click.option("--repeats", type=COUNT, default=3, show_default=True),
+        click.option("--ranks", type=counts, default="1,2", show_default=True, metavar="N,N,..."),
+        click.argument("kind", type=click.Choice(KINDS)),
+    ):
+        command = option(command)
+    return command
+
+
+@click.group(help=__doc__)
+def main() -> None:
+    pass
+
+
+@main.command("run", cls=OneLineErrors)
+@study_options
+def run_here(kind: str, ranks: list[int], repeats: int, job: Path, out: Path | None) -> None:
+    """Run a study on this machine, and report it."""
+    if max(ranks) > len(usable_cpus()):
+        raise InputError(
+            f"{max(ranks)} ranks on {len(usable_cpus())} CPUs would not measure scaling. "
+            "Use fewer, `submit`, or scaling.model."
+        )
+    study = Study.create(out or Path("results", f"scaling-{kind}"), kind, ranks, repeats, job)
+    subprocess.run(COMPILE, check=True)
+    for point, store in study.runs():
+        click.echo(f"{store.name}: {timed_run(study.job(point.copies), point, store):.1f} s", err=True)
+    click.echo(report(study))
+
+
+@main.command("submit", cls=OneLineErrors)
+@study_options
+@click.option("--cores-per-node", type=COUNT, required=True)
+@click.option("--profile", type=PATH, help="A site profile, as for `hpc-kle submit`.")
+@click.option("--time", "limit", metavar="HH:MM:SS", help="The limit of each run, enough for the slowest.")
+@click.option("--shared", is_flag=True, help="Do not ask for whole nodes.")
+def submit_all(
+    kind: str,
+    ranks: list[int],
+    repeats: int,
+    job: Path,
+    out: Path | None,
+    cores_per_node: int,
+    profile: Path | None,
+    limit: str | None,
+    shared: bool,
+) -> None:
+    """Queue each run of a study as a job of its own."""
+    require_sbatch()
+    nodes = {point: nodes_for(point, cores_per_node) for point in points_of(kind, ranks)}
+    # Jobs of one name wait for each other, and so do not compete for the file system.
+    options = {"job-name": "hpc-kle-scaling", "dependency": "singleton", "exclusive": not shared}
+    common = checked_settings({"sbatch": options} | ({"time": limit} if limit else {}), "The flags")
+    study = Study.create(out or Path("results", f"scaling-{kind}"), kind, ranks, repeats, job)
+    drafts = []
+    for point, store in study.runs():
+        layout = {"nodes": nodes[point], "tasks_per_node": point.ranks // nodes[point], "array": None}
+        stamp = f"date +%s.%N >>{shlex.quote(str(clock(store)))}"
+        each_node = f"srun --mpi=none --ntasks={nodes[point]} --ntasks-per-node=1 --export=ALL"
+        setup = [f"{each_node} {shlex.join(COMPILE)}", stamp, f"trap {shlex.quote(stamp)} EXIT"]
+        flags = common | layout | {"cpus_per_task": point.threads, "setup": setup}
+        drafts.append(draft(study.job(point.copies), store, find_profile(profile), flags))
+    for prepared in drafts:
+        click.echo(f"{prepared.submission.store.name}: job {submit(prepared)}")
+    click.echo(f"When they have run: python -m scaling.study report {shlex.quote(str(study.folder))}")
+
+
+@main.command("report", cls=OneLineErrors)
+@click.argument("folder", type=PATH)
+def report_finished(folder: Path) -> None:
+    """Turn a study's finished runs into a table, results.json and results.png."""
+    click.echo(report(Study.open(folder)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""A study's finished runs as a table, JSON and a plot."""
+
+import json
+import statistics
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpc_kle.batch.tables import text_table
+from hpc_kle.errors import InputError
+from scaling.study_folder import Study
+
+PARTS = {"startup": "start-up", "compute": "compute", "io": "I/O", "idle": "idle"}
+_TITLES = {"strong": "Strong scaling", "weak": "Weak scaling", "threads": "Threads against ranks"}
+
+Row = dict[str, Any]
+
+
+def summarise(study: Study) -> list[Row]:
+    """For each point with a finished run: medians over its runs, and its speed-up over the first point."""
+    rows = []
+    for point in study.points:
+        if runs := study.timings(point):
+            parts = [time_parts(run) for run in runs]
+            row = vars(point) | {"cores": point.cores, "cases": len(runs[0]["cases"])}
+            row["walls"] = [run["wall"] for run in runs]
+            rows.append(row | {key: statistics.median(part[key] for part in parts) for key in parts[0]})
+    if not rows:
+        raise InputError(f"No run in {study.folder} has finished. Wait, or read the logs in its runs folder.")
+    first = rows[0]
+    for row in rows:
+        row["speedup"] = (row["copies"] / row["wall"]) / (first["copies"] / first["wall"])
+        row["ideal"] = row["cores"] / first["cores"]
+        row["efficiency"] = row["speedup"] / row["ideal"]
+    return rows
+
+
+def report(study: Study) -> str:
+    """Write results.json and results.png into the study's folder, and return the table."""
+    rows, data, picture = summarise(study), study.folder / "results.json", study.folder / "results.png"
+    data.write_text(json.dumps({"kind": study.kind, "measured": rows}, indent=1) + "\n")
+    _plot(study.kind, rows, picture)
+    header = [
+        "ranks",
+        "threads",
+        "cases",
+        "runs",
+        "wall",
+        "spread",
+        "speed-up",
+        "efficiency",
+        *PARTS.values(),
+    ]
+    lines = [
+        f"{_TITLES[study.kind]}, measured. Medians, in seconds.",
+        text_table(header, list(map(_cells, rows))),
+    ]
+    if missing := len(study.runs()) - sum(len(row["walls"]) for row in rows):
+        lines.append(f"Left out: {missing} of {len(study.runs())} runs, unfinished, failed or interrupted.")
+    return "\n".join([*lines, f"Wrote {data} and {picture}"])
+
+
+def time_parts(run: dict[str, Any]) -> dict[str, float]:
+    """The mean rank's time. Start-up is all that lies outside the hand-out, the launcher and the exit too."""
+    inside = {key: statistics.mean(rank[key] for rank in run["ranks"]) for key in ("compute", "io", "idle")}
+    return {"wall": run["wall"], "startup": run["wall"] - sum(inside.values()), **inside}
+
+
+def _cells(row: Row) -> list[Any]:
+    spread = (max(row["walls"]) - min(row["walls"])) / row["wall"]
+    counts = [row["ranks"], row["threads"], row["cases"], len(row["walls"])]
+    results = [f"{row['wall']:.2f}", f"{spread:.0%}", f"{row['speedup']:.2f}", f"{row['efficiency']:.0%}"]
+    return [*counts, *results, *(f"{row[key]:.2f}" for key in PARTS)]
+
+
+def _plot(kind: str, rows: list[Row], path: Path) -> None:
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    figure.suptitle(f"{_TITLES[kind]}, measured")
+    speedup, efficiency, shares = figure.subplots(1, 3)
+    column = {key: np.array([row[key] for row in rows]) for key in rows[0] if key != "walls"}
+    names = [f"{row['ranks']}×{row['threads']}" if kind == "threads" else str(row["ranks"]) for row in rows]
+    steps = np.arange(len(rows))
+    places = steps if kind == "threads" else np.log2(column["ranks"])
+    for axes, key, ideal in (
+        (speedup, "speedup", column["ideal"]),
+        (efficiency, "efficiency", steps * 0 + 1),
+    ):
+        axes.plot(places, ideal, "--", color="grey", label="ideal")
+        axes.plot(places, column[key], "o-", label="median")
+        for place, row in zip(places, rows, strict=True):
+            each = [row[key] * row["wall"] / wall for wall in row["walls"]]
+            axes.plot([place] * len(each), each, "k_", label="each run" if row is rows[0] else None)
+        axes.set_xticks(places, names)
+    speedup.set_yscale("log", base=2)
+    speedup.yaxis.set_major_formatter("{x:g}")
+    speedup.set_ylabel("speed-up in cases per second")
+    speedup.legend()
+    efficiency.set(ylabel="efficiency", ylim=(0, None))
+    total, below = sum(column[key] for key in PARTS), np.zeros(len(rows))
+    for key, label in PARTS.items():
+        shares.bar(steps, column[key] / total, 0.6, bottom=below, label=label, tick_label=names)
+        below += column[key] / total
+    shares.set(ylabel="share of a rank's time", ylim=(0, 1))
+    shares.legend(loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
+    for axes in (efficiency, shares):
+        axes.yaxis.set_major_formatter("{x:.0%}")
+    for axes in figure.axes:
+        axes.set_xlabel("ranks × threads" if kind == "threads" else "ranks")
+        axes.tick_params("x", labelrotation=45 if len(rows) > 7 else 0)
+    figure.savefig(path, dpi=100)
