@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any
 
 import numba
-from threadpoolctl import ThreadpoolController
 
 from hpc_kle.eigen.accuracy import ROUND_OFF
 from hpc_kle.eigen.estimate import Estimate, estimate
@@ -21,10 +20,11 @@ from hpc_kle.grid import Grid, check_grid
 from hpc_kle.kernels import as_kernel
 from hpc_kle.operator.jit import config
 from hpc_kle.operator.problem import tabulate
+from hpc_kle.operator.team import library_threads
 from hpc_kle.resources import available_memory
 
+_BRIEF = 0.1  # seconds; a shorter solve loses more in waking threads than it gains
 _ALWAYS_FITS = 2**25  # bytes; asking the system would cost a small solve more than its arithmetic
-_libraries = cache(ThreadpoolController)  # the imports above have loaded both NumPy's and SciPy's BLAS
 
 
 @contextmanager
@@ -32,7 +32,7 @@ def _pinned(threads: int) -> Iterator[None]:
     before = numba.get_num_threads()
     numba.set_num_threads(min(threads, config.NUMBA_NUM_THREADS))
     try:
-        with _libraries().limit(limits=threads):
+        with library_threads(threads):
             yield
     finally:
         numba.set_num_threads(before)
@@ -77,7 +77,10 @@ def solve(
         refuse_if_too_large(expected)
         problem = tabulate(grid, kernel)
         tabulated = time.perf_counter()
-        found = leading_pairs(problem, kernel.nugget, request, expected.modes, check_room)
+        if expected.seconds < _BRIEF:
+            request = replace(request, threads=1)
+        with library_threads(1):  # the solvers raise it where it pays
+            found = leading_pairs(problem, kernel.nugget, request, expected.modes, check_room)
 
     seconds, timings = time.perf_counter() - start, dict(found.tally.seconds)
     timings["set-up"] = timings.get("set-up", 0.0) + tabulated - start

@@ -152,7 +152,7 @@ def test_threads_are_pinned_and_restored_even_after_an_error():
 
 @pytest.mark.parametrize("solver", ["auto", "arpack"])
 def test_a_large_solve_repeats_exactly_and_agrees_on_two_threads(solver):
-    grid, kernel = hk.Grid((150, 140), mask=lopsided((150, 140))), hk.Exponential(0.2)
+    grid, kernel = hk.Grid((190, 180), mask=lopsided((190, 180))), hk.Exponential(0.2)
     first, again, shared = (hk.solve(grid, kernel, 30, solver=solver, threads=n) for n in (1, 1, 2))
     np.testing.assert_array_equal(first.eigenvectors, again.eigenvectors)
     np.testing.assert_allclose(shared.eigenvectors, first.eigenvectors, atol=1e-9)

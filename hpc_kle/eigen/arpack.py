@@ -12,6 +12,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from hpc_kle.eigen import basis
 from hpc_kle.eigen.accuracy import EPS, ROUND_OFF
+from hpc_kle.eigen.crossovers import arpack_seconds
 from hpc_kle.eigen.parts import Context, Operator, UnsuitableError
 from hpc_kle.errors import ConvergenceError, InputError
 
@@ -37,7 +38,8 @@ class Arpack:
 
     def values(self, count: int) -> np.ndarray:
         while self._certain < count:
-            largest_left = self._take_in(count)
+            with self._context.team.blas(arpack_seconds(self.size, count)):
+                largest_left = self._take_in(count)
             slack = ROUND_OFF * self._context.accuracy.top(self._values)
             bound = min(largest_left, self._trace - self._values.sum())
             self._certain = max(self._certain + 1, int(np.count_nonzero(self._values >= bound - slack)))

@@ -16,6 +16,16 @@ TIGHT_TOL = 1e-11  # below this, block Lanczos has no digits to trade for speed
 SECONDS_PER_FLOP = 4e-11  # in a product with a thin block, on one core. Only ratios of such rates matter.
 
 
+def dense_seconds(size: int) -> float:
+    """About how long LAPACK takes for all pairs of a matrix."""
+    return 1.5e-10 * size**3 + 7e-8 * size**2
+
+
+def arpack_seconds(size: int, count: int) -> float:
+    """About how long ARPACK spends in BLAS."""
+    return 3e-9 * size * count * (count + 20)
+
+
 def block_size(count: int) -> int:
     """Wide blocks multiply efficiently, but each vector of the block lengthens the basis by about twelve."""
     return 2 if count < 32 else 4 if count < 300 else 8 if count < 1500 else 16

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from hpc_kle.eigen.crossovers import dense_seconds
 from hpc_kle.eigen.parts import Context
 
 
@@ -13,7 +14,7 @@ class Dense:
 
     def __init__(self, matrix: np.ndarray, context: Context) -> None:
         self.size, self._matrix = len(matrix), matrix
-        with context.tally.timing("small eigenproblems"):
+        with context.tally.timing("small eigenproblems"), context.team.blas(dense_seconds(self.size)):
             values, vectors = scipy.linalg.eigh(matrix.T, driver="evd", check_finite=False)
         self._values, self._rows = values[::-1], vectors.T[::-1]
         context.accuracy.refuse_indefinite(self._values)

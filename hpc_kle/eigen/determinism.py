@@ -79,7 +79,7 @@ def orient_open(
         residual = -defect(x)
         direction, square = residual.copy(), np.vdot(residual, residual)
         for _ in range(_MAX_STEPS):
-            if square <= (limit / 8) ** 2 * np.vdot(x, x):
+            if square <= (limit / 2) ** 2 * np.vdot(x, x):
                 break
             image = defect(direction)
             if (curvature := np.vdot(direction, image)) <= 0:

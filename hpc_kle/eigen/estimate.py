@@ -82,13 +82,13 @@ def estimate(grid: Grid, kernel: Kernel, request: Request) -> Estimate:
     product = 4 * padded + 20 * mask.size
 
     if request.solver == "dense" or (request.solver != "arpack" and crossovers.dense_pays(size, count)):
-        vectors, seconds = 4.0 * size, 2e-10 * size**3 + 1e-7 * size**2
+        vectors, seconds = 4.0 * size, crossovers.dense_seconds(size)
     elif request.solver == "arpack":
-        vectors, seconds = 2 * max(2 * count + 1, 20) + count, 3e-9 * size * count * (count + 20)
+        vectors, seconds = 2 * max(2 * count + 1, 20) + count, crossovers.arpack_seconds(size, count)
     else:
         vectors = _lanczos_rows(size, count, padded, request.tol)
         per_vector = SECONDS_PER_POINT * padded + 2 * crossovers.SECONDS_PER_FLOP * size * (count + 20)
-        seconds = (2 * count + 30) * per_vector
+        seconds = (3 * count + 60) * (per_vector + 3e-5)
     large = request.solver == "auto" and size * count > _SMALL
     if large and (reduced := _reduced(grid, mask, kernel, count, request.tol)):
         vectors, seconds = min(vectors, reduced[0] * count), reduced[1] * seconds

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_kle.eigen import basis
 from hpc_kle.eigen.accuracy import EPS
+from hpc_kle.eigen.crossovers import dense_seconds
 from hpc_kle.eigen.parts import Context
 
 _HARMLESS_GROWTH = 100.0  # of round-off in one step, which leaves the basis orthogonal to 1e-13
@@ -104,7 +105,10 @@ class Krylov:
 
     def ritz(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Ritz values, largest first, the rows y, and the residuals."""
-        with self._context.tally.timing("small eigenproblems"):
+        with (
+            self._context.tally.timing("small eigenproblems"),
+            self._context.team.blas(dense_seconds(self.known)),
+        ):
             values, vectors = np.linalg.eigh(self.projection)
         self.norm = max(self.norm, values[-1])
         residuals = np.linalg.norm(

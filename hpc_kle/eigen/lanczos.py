@@ -18,6 +18,7 @@ from hpc_kle.eigen.parts import Context, Operator, UnsuitableError
 from hpc_kle.errors import ConvergenceError
 
 _MAX_RESTARTS = 5_000
+_DENSE_FITS = 2_000  # cells whose dense solve needs no memory to speak of
 _UNRESOLVED = 1e4  # Ritz values within this many residuals of each other may stand for further copies
 _MOST_SKEW = 1e-12  # of the inner products of one eigenvector with all the others, taken together
 
@@ -95,6 +96,8 @@ class BlockLanczos:
                 return
             if krylov.steps_left == 0:
                 restarts += 1
+                if self.size <= _DENSE_FITS and restarts * krylov.known**3 > self.size**3:
+                    raise UnsuitableError  # T's eigenproblems have by now cost as much as K's would
                 if restarts > _MAX_RESTARTS:
                     raise ConvergenceError(
                         f"Block Lanczos did not converge: it found {found} of {count} pairs in "

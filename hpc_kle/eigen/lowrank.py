@@ -12,9 +12,11 @@ import numpy as np
 
 from hpc_kle.eigen import basis
 from hpc_kle.eigen.accuracy import EPS, Accuracy
+from hpc_kle.eigen.crossovers import SECONDS_PER_FLOP
 from hpc_kle.eigen.parts import Context, Eigenpairs, Operator, Planner, UnsuitableError
 from hpc_kle.eigen.spectrum import guess_rank
 from hpc_kle.operator.problem import Problem
+from hpc_kle.operator.team import Team
 
 _SMALLEST = 1e-11  # of λ₁: below this the lift's 1/√λ magnifies round-off beyond repair
 _SKEWED = 2e-3  # of λ₁: below this the lifted vectors are no longer orthogonal to 1e-13
@@ -23,7 +25,8 @@ _SKEWED = 2e-3  # of λ₁: below this the lifted vectors are no longer orthogon
 class Gram:
     """G = F' F, on those columns of the Kronecker product that are `kept`."""
 
-    def __init__(self, factors: list[np.ndarray], kept: np.ndarray, mask: np.ndarray) -> None:
+    def __init__(self, factors: list[np.ndarray], kept: np.ndarray, mask: np.ndarray, team: Team) -> None:
+        self._team = team
         self._factors, self._kept, self._ranks = factors, np.flatnonzero(kept), kept.size
         self._mask, self._cells = mask.ravel().astype(float), np.flatnonzero(mask)
         self.size, self._batch = len(self._kept), 2**16 // mask.size + 1  # a batch of boxes stays in cache
@@ -45,17 +48,30 @@ class Gram:
             after *= len(factor)
         return x.reshape(len(boxes), -1)[:, self._kept]
 
+    def _in_batches(self, work: Callable[[slice], None], count: int) -> None:
+        def some(_: int, rows: slice) -> None:
+            for first in range(rows.start, rows.stop, self._batch):
+                work(slice(first, min(first + self._batch, rows.stop)))
+
+        seconds = SECONDS_PER_FLOP * 4 * self._mask.size * len(self._factors[-1])
+        self._team.share(some, count, min(count, self._team.parts(seconds * count)))
+
     def __call__(self, vectors: np.ndarray, out: np.ndarray) -> None:
-        for first in range(0, len(vectors), self._batch):
-            boxes = self._to_box(vectors[first : first + self._batch])
+        def multiply(rows: slice) -> None:
+            boxes = self._to_box(vectors[rows])
             boxes *= self._mask
-            out[first : first + self._batch] = self._from_box(boxes)
+            out[rows] = self._from_box(boxes)
+
+        self._in_batches(multiply, len(vectors))
 
     def lift(self, vectors: np.ndarray) -> np.ndarray:
         """F y for each row y."""
         out = np.empty((len(vectors), len(self._cells)))
-        for rows in (slice(first, first + self._batch) for first in range(0, len(vectors), self._batch)):
+
+        def lift(rows: slice) -> None:
             self._to_box(vectors[rows]).take(self._cells, axis=1, out=out[rows], mode="clip")
+
+        self._in_batches(lift, len(vectors))
         return out
 
 
@@ -89,7 +105,7 @@ class LowRank:
         # largest weight among them.
         top = np.sum(reduce(np.multiply.outer, [factor[0] for factor in factors])[problem.mask] ** 2)
         self._dropped = max(1e-4 * context.accuracy.tol, EPS) * top
-        self._gram = Gram(list(factors), weights >= self._dropped, problem.mask)
+        self._gram = Gram(list(factors), weights >= self._dropped, problem.mask, context.team)
         self._solver, self._values = solve(self._gram), np.empty(0)
 
     @property

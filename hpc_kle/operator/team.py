@@ -2,10 +2,27 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
-_LEAST_SECONDS = 3e-4  # of work for each thread: waking one costs about a fifth of this
+_LEAST_SECONDS = 2e-4  # of work for each thread: waking one costs about half of this
+_LEAST_FOR_BLAS = 0.06
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+def library_threads(count: int) -> AbstractContextManager[Any]:
+    """Pin BLAS and OpenMP to `count` threads inside a `with` block."""
+    return _libraries().limit(limits=count)
 
 
 class Team:
@@ -18,6 +35,15 @@ class Team:
     def parts(self, seconds: float) -> int:
         """How many threads pay for work that takes one thread about this long."""
         return max(1, min(self.threads, int(seconds / _LEAST_SECONDS)))
+
+    def blas(self, seconds: float) -> AbstractContextManager[Any]:
+        """Lend the cores to BLAS, for a call that is long enough to gain by it.
+
+        Otherwise a solve keeps BLAS on one thread: its others spin after each call, and starve the team's.
+        """
+        return (
+            library_threads(self.threads) if self.threads > 1 and seconds > _LEAST_FOR_BLAS else nullcontext()
+        )
 
     def share(self, work: Callable[[int, slice], T], count: int, parts: int) -> list[T]:
         """Call work(part, items) at once for each of `parts` equal ranges of `count` items."""

@@ -18,6 +18,7 @@ from hpc_kle.eigen.lowrank import LowRank
 from hpc_kle.eigen.mirror import Mirror, mirror_axes
 from hpc_kle.eigen.parts import Context, Fallback, UnsuitableError
 from hpc_kle.eigen.routes import PLANNERS, solve_gram
+from hpc_kle.operator import team
 from hpc_kle.operator.problem import tabulate
 from hpc_kle.operator.product import FFTProduct
 from hpc_kle.operator.team import Team
@@ -27,8 +28,8 @@ shares = st.floats(0, 1)
 inner_planners = st.sampled_from(SOLVERS).map(PLANNERS.get)
 
 
-def context(tol=1e-10):
-    return Context(Accuracy(tol, 1.0), Team())
+def context(threads=1):
+    return Context(Accuracy(1e-10, 1.0), Team(threads))
 
 
 def check_part(part, grid, kernel, count):
@@ -119,6 +120,12 @@ def test_auto_names_its_route_and_all_routes_give_the_same_modes(grid, kernel, m
         assert other.info.cuts_repeat == kle.info.cuts_repeat
 
 
+@pytest.mark.parametrize("kernel", [hk.Exponential(0.1), hk.SquaredExponential(0.2)], ids=repr)
+def test_threads_share_the_work_however_small(kernel, monkeypatch):
+    monkeypatch.setattr(team, "_LEAST_SECONDS", 1e-12)
+    check_part(PLANNERS["auto"](tabulate(WIDE_BLOB, kernel), 50, context(threads=3)), WIDE_BLOB, kernel, 50)
+
+
 def test_low_rank_modes_with_tiny_eigenvalues_are_orthogonal():
     kle = hk.solve(WIDE_BLOB, hk.SquaredExponential(0.4), 50)
     assert kle.info.route.startswith("low-rank") and kle.eigenvalues[-1] < 1e-8 * kle.eigenvalues[0]
@@ -128,7 +135,7 @@ def test_low_rank_modes_with_tiny_eigenvalues_are_orthogonal():
 @pytest.mark.parametrize("shift", [None, 0.0])
 @pytest.mark.parametrize("block", [2, 4])
 def test_lanczos_finds_multiplicities_above_its_block(block, shift):
-    grid, kernel = islands(19), hk.Spherical(4.0)
+    grid, kernel = islands(19, side=6), hk.Spherical(4.0)
     product = FFTProduct(tabulate(grid, kernel), Team())
     check_part(BlockLanczos(product, Tactics(block, shift), context()), grid, kernel, 30)
 
