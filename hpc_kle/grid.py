@@ -53,6 +53,12 @@ BUILTIN_MASKS: dict[str, Callable[[tuple[int, ...]], np.ndarray]] = {
 }
 
 
+def builtin_name(mask: Any) -> str | None:
+    """The key of BUILTIN_MASKS that `mask` spells, if it does."""
+    name = "-".join(mask.lower().replace("_", " ").split()) if isinstance(mask, str) else None
+    return name if name in BUILTIN_MASKS else None
+
+
 def _per_axis(name: str, value: PerAxis, ndim: int, above: float) -> tuple[float, ...]:
     values = tuple(number(name, v, above=above) for v in items(value))
     if len(values) not in (1, ndim):
@@ -64,10 +70,10 @@ def _per_axis(name: str, value: PerAxis, ndim: int, above: float) -> tuple[float
 
 def _checked_mask(mask: ArrayLike | str | None, shape: tuple[int, ...]) -> np.ndarray:
     if mask is None or isinstance(mask, str):
-        name = "box" if mask is None else mask.strip().lower().replace("_", "-")
-        if name not in BUILTIN_MASKS:
+        name = "box" if mask is None else builtin_name(mask)
+        if name is None:
             raise InputError(
-                f"There is no built-in mask {mask!r}. {did_you_mean(name, BUILTIN_MASKS)} "
+                f"There is no built-in mask {mask!r}. {did_you_mean(mask, BUILTIN_MASKS)} "
                 "For a file, use read_grid."
             )
         mask = BUILTIN_MASKS[name](shape)

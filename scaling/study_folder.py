@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import tomli_w
 
-from hpc_kle.batch.job import _parse, load_job
+from hpc_kle.batch.job import load_job, parse_toml
 from hpc_kle.batch.layout import Layout
 from hpc_kle.batch.records import read_json
 from hpc_kle.batch.sweep import checked_table, sweep_axes
@@ -104,7 +104,7 @@ def clock(store: Path) -> Path:
 
 def _multiplied(text: str, copies: int) -> dict[str, Any]:
     """A job with each case `copies` times. A hair's change to `tol` gives new ids for the same work."""
-    tables = checked_table(_parse(text), "The job")
+    tables = checked_table(parse_toml(text), "The job")
     shared, axes = checked_table(tables.get("case", {}), "[case]"), sweep_axes(tables.get("sweep", {}))
     shared.pop("threads", None)  # the point decides
     usual = shared.get("tol", Request.checked(1, modes=1).tol)

@@ -84,13 +84,14 @@ def load_job(source: JobSource) -> Job:
         raise InputError(f"job is {source!r}, but must be the path of a job file, or a dict.")
     try:
         with importing_from(job.folder) as job.modules:
-            _fill(job, source if isinstance(source, Mapping) else _parse(job.text))
+            _fill(job, source if isinstance(source, Mapping) else parse_toml(job.text))
     except InputError as error:
         raise InputError(f"{job.path or 'The job'}: {error}") from error.__cause__
     return job
 
 
-def _parse(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> dict[str, Any]:
+    """The tables of a user's TOML text, or an InputError that quotes the bad line."""
     # Text pasted from a web page or a word processor brings spaces that TOML does not know.
     text = re.sub(
         r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|[\u00a0\u2007\u202f\u200b]""", lambda match: match[1] or " ", text

@@ -12,7 +12,7 @@ from hpc_kle.batch.sweep import Keys
 from hpc_kle.batch.tables import plain
 from hpc_kle.errors import InputError, items
 from hpc_kle.formats.read import read_grid
-from hpc_kle.grid import BUILTIN_MASKS, Grid
+from hpc_kle.grid import Grid, builtin_name
 
 
 def build_grid(keys: Keys, folder: Path) -> tuple[Grid, Keys]:
@@ -39,7 +39,7 @@ def build_grid(keys: Keys, folder: Path) -> tuple[Grid, Keys]:
             f"mask is {mask!r}, but must be a built-in name, a path, or one path for each layer."
         )
     else:
-        builtin = _builtin(mask)
+        builtin = builtin_name(mask)
         shown["mask"] = builtin or plain(mask)
         frozen = _frozen_path(keys, folder)
         grid = _thaw(frozen) if frozen.exists() else read_grid(builtin or _located(mask, folder), **options)
@@ -78,8 +78,3 @@ def _expanded(path: str | os.PathLike[str]) -> Path:
 
 def _label(grid: Grid) -> str:
     return f"array-{hashlib.sha256(grid.mask.tobytes()).hexdigest()[:8]}"
-
-
-def _builtin(mask: Any) -> str | None:
-    name = "-".join(mask.lower().replace("_", " ").split()) if isinstance(mask, str) else None
-    return name if name in BUILTIN_MASKS else None

@@ -34,12 +34,14 @@ class Session:
         self.mine = share_of(job.cases.values(), *share) if share else set(job.cases)
         self.outcomes: list[Outcome] = []
         self.found: list[Record] = []
+        self.failed_before: set[str] = set()
         self.began = datetime.now(UTC)
 
     def missing(self) -> list[str]:
         """The ids of the cases to solve."""
         self.progress.say(grid_table(self.job, _SHORT_TABLE))
         self.found = current_records(self.layout)
+        self.failed_before = {record.id for record in self.found if record.error}
         self.layout.clear_leftovers()  # first, as they may be what fills the disk
         return sorted(self.mine - {record.id for record in self.found if record.state == "done"})
 
@@ -68,7 +70,7 @@ class Session:
         with suppress(OSError):  # on a full disk the log and the report still have the error
             if outcome.error:
                 write_json(self.layout.failure(outcome.task), {"error": outcome.error})
-            else:
+            elif outcome.task in self.failed_before:
                 self.layout.failure(outcome.task).unlink(missing_ok=True)
         self.progress.update(outcome)
 

@@ -17,7 +17,7 @@ from hpc_kle.formats.polygons import Polygon, bounds, cover, read_polygons
 from hpc_kle.formats.raster import Raster, Shape, format_shape
 from hpc_kle.formats.table import read_table
 from hpc_kle.formats.text import read_text, require_memory
-from hpc_kle.grid import BUILTIN_MASKS, Grid, PerAxis, check_shape
+from hpc_kle.grid import BUILTIN_MASKS, Grid, PerAxis, builtin_name, check_shape
 
 ACTIVE_RULES = ("nonzero", "positive", "valid")
 Source = str | os.PathLike[str]
@@ -53,7 +53,7 @@ def read_grid(
     file has none. NaN and NODATA are inactive; of the other values, `active` takes the "nonzero" ones (the
     default), the "positive" ones, or all that are "valid". `invert` swaps active and inactive cells.
     """
-    rule = active.strip().lower() if isinstance(active, str) else active
+    rule = None if active is None else str(active).strip().lower()
     if rule is not None and rule not in ACTIVE_RULES:
         raise InputError(f"active is {active!r}. {did_you_mean(active, ACTIVE_RULES)}")
     if not isinstance(invert, bool | np.bool_):
@@ -65,7 +65,7 @@ def read_grid(
         raise InputError(
             "A mask is a path, a list of paths or a built-in name. For an array, use Grid(shape, mask=...)."
         )
-    if isinstance(source, str) and (builtin := _builtin_name(source)):
+    if builtin := builtin_name(source):
         if cells is None:
             raise InputError(f"The built-in mask {builtin!r} has no size of its own. Give shape.")
         name, raster = builtin, Raster(Grid(cells, mask=builtin).mask)
@@ -95,11 +95,6 @@ def read_field(paths: list[Path], grid: Grid) -> np.ndarray:
             "Resample the file to the grid."
         )
     return raster.values
-
-
-def _builtin_name(source: str) -> str | None:
-    name = source.strip().lower().replace("_", "-").replace(" ", "-")
-    return name if name in BUILTIN_MASKS else None
 
 
 def _read_file(path: Path, shape: Shape | None, box: dict[str, Any]) -> Raster:

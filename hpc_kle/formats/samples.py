@@ -29,7 +29,7 @@ def write_samples(
                 f"{format_bytes(free)} free. Draw fewer, or write to another disk."
             )
         file.attrs.update(spacing=grid.spacing, origin=grid.origin, **attrs)
-        file["mask"] = grid.mask
+        file.create_dataset("mask", data=grid.mask)
         coefficients = file.create_dataset("coefficients", size, float)
         samples = file.create_dataset("samples", (size[0], *grid.shape), float)
         done = 0

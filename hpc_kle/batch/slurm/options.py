@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hpc_kle.batch.job import Job, _parse
+from hpc_kle.batch.job import Job, parse_toml
 from hpc_kle.errors import InputError, did_you_mean, items, whole
 from hpc_kle.formats.text import read_text
 
@@ -108,7 +108,7 @@ def profile_settings(path: Path | None) -> Settings:
         return {}
     text = read_text(path)
     try:
-        content = _parse(text)
+        content = parse_toml(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return checked_settings(content["slurm"] if content.keys() == {"slurm"} else content, str(path))
