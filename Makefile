@@ -1,0 +1,32 @@
+# Each target sets up what it needs in .venv. Only Python 3.11 or later and make are required.
+PYTHON ?= python3
+VENV ?= .venv
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+
+.PHONY: quickstart test lint speed paper
+
+quickstart: $(VENV)/with-mpich
+	$(VENV)/bin/mpiexec -n 2 $(VENV)/bin/hpc-kle run jobs/quickstart.toml --out results/quickstart
+
+test: $(VENV)/with-mpich $(VENV)/with-test
+	$(VENV)/bin/pytest -n 2 --dist loadgroup
+
+lint: $(VENV)/with-lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+speed: $(VENV)/with-peers
+	$(VENV)/bin/python -m scaling.speed
+
+paper: $(VENV)/with-mpich
+	$(VENV)/bin/python -m scaling.paper
+
+$(VENV)/bin/pip:
+	$(PYTHON) -m venv $(VENV)
+
+# A stamp for each extra of pyproject.toml that has been installed.
+$(VENV)/with-%: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
+	touch $@
