@@ -1,6 +1,5 @@
 """Solving one case and writing its file. This runs in a rank's worker."""
 
-import errno
 import json
 import socket
 import sys
@@ -13,6 +12,7 @@ from typing import Any
 import h5py
 
 from hpc_kle.batch.case import Case
+from hpc_kle.batch.exits import NO_ROOM
 from hpc_kle.batch.index import refresh_index
 from hpc_kle.batch.job import Job
 from hpc_kle.batch.journal import note_in_journal
@@ -24,7 +24,6 @@ from hpc_kle.expansion import SAMPLE_BATCH, Expansion
 from hpc_kle.formats.container import writing
 from hpc_kle.formats.hdf5 import write_expansion
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _REFRESH_SECONDS = 10.0  # the least time between two refreshes of the index during a run
 _REFRESH_SHARE = 0.02  # and the most of rank 0's time that they may take
 
@@ -56,7 +55,7 @@ class Executor:
         try:
             self._write(case, kle, run)
         except OSError as error:
-            if error.errno in _NO_ROOM:
+            if error.errno in NO_ROOM:
                 outcome.error = f"Cannot write {error.filename}: {error.strerror}. Make room, and run again."
                 outcome.halt = True
             elif not self.layout.case(case_id).exists():

@@ -5,25 +5,26 @@ import os
 
 import h5py
 
+from hpc_kle.batch.contents import Contents
 from hpc_kle.batch.index import write_table
-from hpc_kle.batch.store import Store
+from hpc_kle.batch.layout import Layout
 from hpc_kle.errors import InputError
 from hpc_kle.formats.container import writing
 
 
-def pack(store: Store, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def pack(store: Contents, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Copy the table and every finished case into one HDF5 file. No damaged array gets in."""
-    if os.path.realpath(path) == os.path.realpath(store.path / "store.h5"):
+    if os.path.realpath(path) == os.path.realpath(Layout(store.path).index):
         raise InputError(f"{path} is the store's own index. Choose another name.")
     with writing(path, "store", overwrite=overwrite) as file:
         file.attrs["packed"] = True
         file.create_dataset("runs", data=json.dumps(store.runs()))
-        write_table(file, store._records)
+        write_table(file, store.records)
         cases = file.create_group("cases")
-        for case in store:
-            with store._open_case(case.id) as source:
+        for case_id in (record.id for record in store.records if record.state == "done"):
+            with store.open_case(case_id) as source:
                 _verify(source)
-                source.copy(source, cases, case.id)
+                source.copy(source, cases, case_id)
 
 
 def _verify(case: h5py.Group) -> None:

@@ -1,7 +1,8 @@
 """What a store knows of each case, and the small JSON files that tell it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -89,10 +90,17 @@ def read_json(path: Path) -> dict[str, Any] | None:
     return content
 
 
-def _read_case_file(path: Path, case_id: str, stamp: tuple[int, int]) -> Record:
+@contextmanager
+def reading_case(path: Path, case_id: str) -> Iterator[h5py.File]:
+    """Open a case's file. One that holds another case counts as damaged."""
     with reading(path, "expansion") as file:
         if file.attrs["id"] != case_id:
             raise DamagedFileError(f"{path} holds another case.")
+        yield file
+
+
+def _read_case_file(path: Path, case_id: str, stamp: tuple[int, int]) -> Record:
+    with reading_case(path, case_id) as file:
         return _summarise(file, case_id, stamp)
 
 

@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_kle.batch.dispatch import RankTimes
-
-FAILED, STOPPED = 1, 75
+from hpc_kle.batch.exits import FAILED, STOPPED
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,17 @@
-"""Reading a store: a folder that a run wrote, or the single file that `pack` made of one."""
+"""A store and its cases, as users see them."""
 
-import json
 import operator
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
-from hpc_kle.batch.index import current_records, read_table
-from hpc_kle.batch.layout import Layout
-from hpc_kle.batch.records import Record, count_states, read_json
+from hpc_kle.batch.contents import Contents, read_contents
+from hpc_kle.batch.records import Record, count_states
 from hpc_kle.batch.tables import describe, flat_rows, plain
 from hpc_kle.errors import InputError, did_you_mean
-from hpc_kle.formats.container import DamagedFileError, reading
 from hpc_kle.formats.hdf5 import read_expansion, stored_grid, stored_vectors
 from hpc_kle.kernels import KERNELS, kernel_class
 
@@ -28,8 +23,8 @@ if TYPE_CHECKING:
 class StoredCase:
     """A finished case. Its large arrays are read only when asked for."""
 
-    def __init__(self, store: "Store", record: Record) -> None:
-        self._store = store
+    def __init__(self, contents: Contents, record: Record) -> None:
+        self._contents = contents
         self.id = record.id
         self.params = record.params
         self.current = record.current
@@ -40,18 +35,18 @@ class StoredCase:
     @property
     def grid(self) -> "Grid":
         """The grid and its mask."""
-        with self._store._open_case(self.id) as group:
+        with self._contents.open_case(self.id) as group:
             return stored_grid(group)
 
     def load(self) -> "Expansion":
         """The expansion, as `solve` returned it."""
-        with self._store._open_case(self.id) as group:
+        with self._contents.open_case(self.id) as group:
             return read_expansion(group)
 
     def mode(self, k: int) -> np.ndarray:
         """Mode k on the grid, read without the others."""
         k = _position("Mode", k, self.n_modes)
-        with self._store._open_case(self.id) as group:
+        with self._contents.open_case(self.id) as group:
             return stored_grid(group).unpack(stored_vectors(group)[:, k])
 
     def samples(self, index: int | None = None) -> np.ndarray:
@@ -61,7 +56,7 @@ class StoredCase:
                 f"Case {self.id} has no samples. Set `samples` in the job, or use load().sample(n)."
             )
         chosen = () if index is None else _position("Sample", index, self.params["samples"])
-        with self._store._open_case(self.id) as group:
+        with self._contents.open_case(self.id) as group:
             return group["samples"][chosen]
 
     def __repr__(self) -> str:
@@ -71,10 +66,10 @@ class StoredCase:
 class Store:
     """The finished cases of a store, as of its opening: the latest job's first, in its order."""
 
-    def __init__(self, path: Path, records: list[Record], *, packed: bool) -> None:
-        self.path = path
-        self._records, self._packed = records, packed
-        self._cases = {record.id: StoredCase(self, record) for record in records if record.state == "done"}
+    def __init__(self, contents: Contents) -> None:
+        self.path = contents.path
+        self._contents, self._records = contents, contents.records
+        self._cases = {r.id: StoredCase(contents, r) for r in contents.records if r.state == "done"}
 
     def __len__(self) -> int:
         return len(self._cases)
@@ -116,47 +111,15 @@ class Store:
 
     def runs(self) -> list[dict[str, Any]]:
         """The timing record of each run that has ended, oldest first."""
-        if not self._packed:
-            return list(filter(None, map(read_json, Layout(self.path).run_records())))
-        with reading(self.path, "store") as file:
-            return json.loads(file["runs"][()])
+        return self._contents.runs()
 
     def __repr__(self) -> str:
         return f"Store({self.path}: {', '.join(f'{n} {state}' for state, n in self.counts.items())})"
 
-    @contextmanager
-    def _open_case(self, case_id: str) -> Iterator[h5py.Group]:
-        if self._packed:
-            with reading(self.path, "store") as file:
-                yield file["cases"][case_id]
-            return
-        try:
-            with reading(Layout(self.path).case(case_id), "expansion") as file:
-                if file.attrs["id"] != case_id:
-                    raise DamagedFileError(f"{file.filename} holds another case.")
-                yield file
-        except DamagedFileError as error:
-            raise DamagedFileError(
-                f"{error} The job's next run recomputes it once the file is gone."
-            ) from error
-
 
 def open_store(path: str | os.PathLike[str]) -> Store:
     """Open a store's folder, its store.h5, or a packed file. Nothing is written, and a run may be going."""
-    path = Path(path).absolute()
-    if path.is_file():
-        if path == Layout(path.parent).index and Layout(path.parent).exists():
-            return open_store(path.parent)
-        with reading(path, "store") as file:
-            if file.attrs.get("packed"):
-                return Store(path, read_table(file), packed=True)
-        raise InputError(
-            f"{path} is only the index of a store. Copy its whole folder, or use `hpc-kle pack`."
-        )
-    if not Layout(path).exists():
-        problem = "is not a store" if path.exists() else "does not exist"
-        raise InputError(f"{path} {problem}. Give the folder that `hpc-kle run` wrote, or a packed file.")
-    return Store(path, current_records(Layout(path)), packed=False)
+    return Store(read_contents(Path(path)))
 
 
 def _position(what: str, index: int, count: int) -> int:

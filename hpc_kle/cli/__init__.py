@@ -1,6 +1,5 @@
 """The `hpc-kle` command. Each subcommand is `command` in the module of its name."""
 
-import errno
 import warnings
 from importlib import import_module
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 import click
 
 from hpc_kle._version import __version__
+from hpc_kle.batch.exits import BAD_INPUT, FAILED, NO_ROOM, STOPPED
 from hpc_kle.errors import ConvergenceError, InputError, did_you_mean
 
 COMMANDS = ("init", "plan", "run", "submit", "status", "pack", "solve", "sample", "export", "plot")
-FAILED, BAD_INPUT, STOPPED = 1, 2, 75
 
 
 class _Program(click.Group):
@@ -42,7 +41,7 @@ class _Program(click.Group):
             raise  # click ends quietly, as `| head` expects
         except OSError as error:
             message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
-            code = FAILED if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else BAD_INPUT
+            code = FAILED if error.errno in NO_ROOM else BAD_INPUT
         except KeyboardInterrupt:
             message, code = "Interrupted.", STOPPED
         click.echo(f"Error: {message}", err=True)

@@ -13,11 +13,13 @@ from hpc_kle.errors import format_bytes
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
 def command(path: Path, file: Path, overwrite: bool) -> None:
     """Copy a store into one self-contained HDF5 file."""
+    from hpc_kle.batch.contents import read_contents
     from hpc_kle.batch.pack import pack
-    from hpc_kle.batch.store import open_store
+    from hpc_kle.batch.records import count_states
 
-    store = open_store(path)
+    store = read_contents(path)
     pack(store, file, overwrite=overwrite)
-    click.echo(f"Packed {len(store)} cases into {file} ({format_bytes(file.stat().st_size)}).")
-    if unfinished := sum(store.counts.values()) - len(store):
+    done = count_states(store.records)["done"]
+    click.echo(f"Packed {done} cases into {file} ({format_bytes(file.stat().st_size)}).")
+    if unfinished := len(store.records) - done:
         click.echo(f"Warning: {unfinished} cases have failed or are pending, and have only a row.", err=True)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
+from hpc_kle.batch.exits import BAD_INPUT
 from hpc_kle.batch.signals import stop_requests
-from hpc_kle.cli import BAD_INPUT
 from hpc_kle.errors import InputError
 
 _COUNT = click.IntRange(min=1)

@@ -14,20 +14,22 @@ _SHORT_TABLE = 100
 @click.option("--all", "every", is_flag=True, help=f"List every case, not only the first {_SHORT_TABLE}.")
 def command(path: Path, json_: bool, csv_: bool, every: bool) -> None:
     """Show the cases of a store, even while a run is going."""
+    from hpc_kle.batch.contents import read_contents
+    from hpc_kle.batch.records import count_states
     from hpc_kle.batch.slurm.client import queue_state
-    from hpc_kle.batch.store import open_store
     from hpc_kle.batch.tables import as_csv, as_json, case_table
 
     if json_ and csv_:
         raise click.UsageError("Give either --json or --csv, not both.")
-    store = open_store(path)
+    store = read_contents(path)
+    counts = count_states(store.records)
     queued = None if csv_ else queue_state(store.path)
     if json_:
-        click.echo(as_json(store._records, store.counts | ({"slurm": vars(queued)} if queued else {})))
+        click.echo(as_json(store.records, counts | ({"slurm": vars(queued)} if queued else {})))
     elif csv_:
-        click.echo(as_csv(store._records), nl=False)
+        click.echo(as_csv(store.records), nl=False)
     else:
-        click.echo(case_table(store._records, None if every else _SHORT_TABLE))
-        click.echo(", ".join(f"{count} {state}" for state, count in store.counts.items()))
+        click.echo(case_table(store.records, None if every else _SHORT_TABLE))
+        click.echo(", ".join(f"{count} {state}" for state, count in counts.items()))
         if queued:
             click.echo(f"SLURM job {queued.job}: {queued.state}\nLog: {queued.log}")
