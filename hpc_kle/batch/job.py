@@ -25,6 +25,7 @@ from hpc_kle.batch.sweep import (
 from hpc_kle.batch.tables import describe, plain
 from hpc_kle.eigen.request import Request
 from hpc_kle.errors import InputError, whole
+from hpc_kle.formats.paths import as_path
 from hpc_kle.formats.text import read_text
 from hpc_kle.grid import Grid
 
@@ -49,7 +50,7 @@ class Job:
     def store_path(self, out: str | os.PathLike[str] | None) -> Path:
         """`out`, or by default results/ and the job file's name."""
         if out is not None:
-            return Path(out)
+            return as_path("out", out)
         if self.path is None:
             raise InputError("A job given as a dict has no name. Say where its store goes, with out=.")
         return Path("results", self.path.stem)
@@ -79,7 +80,8 @@ def load_job(source: JobSource) -> Job:
     if isinstance(source, Mapping):
         job = Job(Path.cwd())
     elif isinstance(source, str | os.PathLike):
-        job = Job(Path(source).absolute().parent, Path(source), read_text(source))
+        path = as_path("job", source)
+        job = Job(path.absolute().parent, path, read_text(path))
     else:
         raise InputError(f"job is {source!r}, but must be the path of a job file, or a dict.")
     try:

@@ -11,6 +11,7 @@ import numpy as np
 from hpc_kle.batch.sweep import Keys
 from hpc_kle.batch.tables import plain
 from hpc_kle.errors import InputError, items
+from hpc_kle.formats.paths import as_path
 from hpc_kle.formats.read import read_grid
 from hpc_kle.grid import Grid, builtin_name
 
@@ -67,13 +68,9 @@ def _thaw(path: Path) -> Grid:
 
 
 def _located(mask: Any, folder: Path) -> Path | list[Path]:
-    paths = [folder / _expanded(path) for path in items(mask)]
+    # A job file may come from Windows.
+    paths = [folder / as_path("mask", os.fspath(path).replace("\\", "/")) for path in items(mask)]
     return paths if isinstance(mask, list | tuple) else paths[0]
-
-
-def _expanded(path: str | os.PathLike[str]) -> Path:
-    text = os.fspath(path).replace("\\", "/")  # a job file may come from Windows
-    return Path(text).expanduser() if text.startswith("~/") else Path(text)
 
 
 def _label(grid: Grid) -> str:

@@ -29,6 +29,9 @@ def build_kernel(keys: Keys) -> tuple[Kernel, Keys]:
         raise InputError(f'No kernel is given. Add one, as in kernel = "matern". {did_you_mean("", KERNELS)}')
     if isinstance(value, list | dict):
         raise InputError('kernel must be one name. List several in [sweep], or add them with kernel = "sum".')
+    if isinstance(value, type):
+        name = value.__name__
+        raise InputError(f"kernel is the class {name}. Give a kernel's name, or an object: {name}(...).")
     taken = keys_taken(value)
     for key in sorted(arguments.keys() - taken):
         raise InputError(f"The kernel {value!r} takes no {key!r}. Remove it. {did_you_mean(key, taken)}")

@@ -5,6 +5,7 @@ import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from typing import Any
 
 from hpc_kle.batch.dispatch import dispatch
 from hpc_kle.batch.execute import Executor
@@ -18,7 +19,7 @@ from hpc_kle.batch.session import Session
 from hpc_kle.batch.signals import StopRequest, stop_requests
 from hpc_kle.batch.worker import Worker
 from hpc_kle.batch.world import World, join_world
-from hpc_kle.errors import InputError, whole
+from hpc_kle.errors import InputError, items, whole
 from hpc_kle.resources import available_memory
 
 MAX_LOCAL_RANKS = 1024
@@ -47,17 +48,17 @@ def run(
     with stop_requests() as stop, ExitStack() as cleanup:
         # The workers are forked before MPI starts. So errors wait until the ranks can agree on them.
         rank: _Rank | BaseException
+        expected = None
         with warnings.catch_warnings(record=True) as caught:
             try:
-                if share and expect_ranks:
-                    raise InputError("A share runs without MPI. Leave out either --share or --expect-ranks.")
+                share, expected = _checked_split(share, expect_ranks)
                 loaded = load_job(job)
                 threads = loaded.threads if threads is None else whole("threads", threads)
                 rank = _Rank(loaded, Layout(loaded.store_path(out)), threads, share, started)
                 rank.start_workers(1 if ranks is None else whole("ranks", ranks), cleanup)
             except BaseException as error:
                 rank = error
-        world = World() if share else join_world(expect_ranks)
+        world = World() if share is not None else join_world(expected)
         with world.guard():
             ready = world.together(lambda: _checked(rank, world))
             if world.rank == 0:
@@ -112,6 +113,16 @@ class _Rank:
         tasks = world.together(lambda: [] if world.rank else session.begin(costs, nodes))
         times = dispatch(world, self.workers, tasks, stop, session.note, started=self.started)
         return world.from_first(lambda: session.end(times, stop.reason, self.started, threads, world.library))
+
+
+def _checked_split(share: Any, expect_ranks: Any) -> tuple[tuple[int, int] | None, int | None]:
+    if share is None:
+        return None, None if expect_ranks is None else whole("expect_ranks", expect_ranks)
+    if expect_ranks is not None:
+        raise InputError("A share runs without MPI. Leave out either --share or --expect-ranks.")
+    if len(items(share)) != 2:
+        raise InputError(f"share is {share!r}, but must be a pair such as (0, 4), the first of four shares.")
+    return (whole("share's I", share[0], least=0), whole("share's K", share[1], least=0)), None
 
 
 def _checked(rank: _Rank | BaseException, world: World) -> _Rank:

@@ -3,7 +3,6 @@
 import operator
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from hpc_kle.batch.records import Record, count_states
 from hpc_kle.batch.tables import describe, flat_rows, plain
 from hpc_kle.errors import InputError, did_you_mean
 from hpc_kle.formats.hdf5 import read_expansion, stored_grid, stored_vectors
+from hpc_kle.formats.paths import as_path
 from hpc_kle.kernels import KERNELS, kernel_class
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ class Store:
 
 def open_store(path: str | os.PathLike[str]) -> Store:
     """Open a store's folder, its store.h5, or a packed file. Nothing is written, and a run may be going."""
-    return Store(read_contents(Path(path)))
+    return Store(read_contents(as_path("path", path)))
 
 
 def _position(what: str, index: int, count: int) -> int:

@@ -11,15 +11,13 @@ _NAMES = {"modes": "mode", "samples": "sample", "variance": "variance", "mask": 
 
 
 @click.command()
-@click.argument("source", type=click.Path(path_type=Path))
+@click.argument("source", type=options.PATH)
 @options.case
 @click.option(
     "--what", type=click.Choice(list(_NAMES)), help="By default samples from a samples file, else modes."
 )
 @options.start
-@click.option(
-    "--count", "-n", type=click.IntRange(1), metavar="N", help="Write at most so many.  [default: all]"
-)
+@click.option("--count", "-n", type=options.COUNT, metavar="N", help="Write at most so many.  [default: all]")
 @click.option(
     "--format", metavar="NAME", help="npy, esri, modflow, grdecl or vtk, if the suffix does not say."
 )

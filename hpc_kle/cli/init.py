@@ -5,11 +5,12 @@ from pathlib import Path
 
 import click
 
+from hpc_kle.cli.options import PATH
 from hpc_kle.formats.atomic import replacing
 
 
 @click.command("init")
-@click.argument("file", default="job.toml", type=click.Path(path_type=Path))
+@click.argument("file", default="job.toml", type=PATH)
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
 def command(file: Path, overwrite: bool) -> None:
     """Write a commented starter job, by default job.toml."""

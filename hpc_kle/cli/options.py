@@ -1,4 +1,4 @@
-"""Options that `solve`, `sample`, `export` and `plot` share."""
+"""Options, and types of options, that the commands share."""
 
 import re
 from collections.abc import Callable
@@ -7,7 +7,20 @@ from typing import Any
 
 import click
 
+from hpc_kle.formats.paths import as_path
+
 Decorator = Callable[[Any], Any]
+
+
+class _UserPath(click.Path):
+    """A path by the same rules as in Python."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        name = param.get_error_hint(ctx).strip("'[]").split("'")[0] if param and ctx else "A path"
+        return as_path(name, value)
+
+
+PATH, COUNT = _UserPath(), click.IntRange(min=1)
 
 
 class Numbers(click.ParamType):
@@ -42,9 +55,7 @@ def together(*decorators: Decorator) -> Decorator:
 def output(text: str) -> Decorator:
     """--out and --overwrite."""
     return together(
-        click.option(
-            "--out", "-o", type=click.Path(path_type=Path), metavar="FILE", required=True, help=text
-        ),
+        click.option("--out", "-o", type=PATH, metavar="FILE", required=True, help=text),
         click.option("--overwrite", is_flag=True, help="Replace files that exist."),
     )
 

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import click
 
+from hpc_kle.cli.options import PATH
 from hpc_kle.errors import format_bytes
+from hpc_kle.formats.paths import check_hdf5_name
 
 
 @click.command("pack")
-@click.argument("path", metavar="STORE", type=click.Path(path_type=Path))
-@click.argument("file", type=click.Path(path_type=Path))
+@click.argument("path", metavar="STORE", type=PATH)
+@click.argument("file", type=PATH)
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
 def command(path: Path, file: Path, overwrite: bool) -> None:
     """Copy a store into one self-contained HDF5 file."""
@@ -18,6 +20,7 @@ def command(path: Path, file: Path, overwrite: bool) -> None:
     from hpc_kle.batch.records import count_states
 
     store = read_contents(path)
+    check_hdf5_name(file)
     pack(store, file, overwrite=overwrite)
     done = count_states(store.records)["done"]
     click.echo(f"Packed {done} cases into {file} ({format_bytes(file.stat().st_size)}).")

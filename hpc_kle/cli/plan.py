@@ -4,13 +4,14 @@ from pathlib import Path
 
 import click
 
+from hpc_kle.cli.options import PATH
 from hpc_kle.errors import format_bytes
 
 _SHORT_TABLE = 40
 
 
 @click.command("plan")
-@click.argument("path", metavar="JOB", type=click.Path(path_type=Path))
+@click.argument("path", metavar="JOB", type=PATH)
 @click.option("--all", "every", is_flag=True, help=f"List every case, not only the first {_SHORT_TABLE}.")
 def command(path: Path, every: bool) -> None:
     """Check a job, and show its cases, memory and disk."""

@@ -7,6 +7,7 @@ import click
 
 from hpc_kle.cli import options
 from hpc_kle.errors import InputError
+from hpc_kle.formats.paths import as_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +23,7 @@ _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
     type=click.Choice(["modes", "spectra", "samples", "variance", "mask"]),
     help="By default the modes of one case, the spectra of several, or what else SOURCE holds.",
 )
-@click.option("--count", "-n", type=click.IntRange(1), default=4, metavar="N", help="Panels.  [default: 4]")
+@click.option("--count", "-n", type=options.COUNT, default=4, metavar="N", help="Panels.  [default: 4]")
 @click.option("--start", type=click.IntRange(0), metavar="I", help="Number of the first realisation.")
 @options.numbers("--at", "In 3-D, the point through which the slices go.")
 @options.grid
@@ -39,20 +40,20 @@ def command(source: tuple[str, ...], out: Path, overwrite: bool, **flags: Any) -
 
     if out.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{out} is not the name of a picture. End it with one of {', '.join(_SUFFIXES)}.")
-    path = Path(source[0])
+    path = as_path("SOURCE", source[0])
     ours = path.is_dir() or path.suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path)
     if ours and (source[1:] or options.given(flags, *options.GRID_KEYS)):
         raise InputError(f"{path} has its own grid. Give it alone, and without the options of a mask file.")
     with replacing(out, overwrite=overwrite) as temporary:
-        (_draw_results(path, flags) if ours else _draw_mask(source, flags)).savefig(temporary)
+        (_draw_results(path, flags) if ours else _draw_mask(source, path, flags)).savefig(temporary)
     click.echo(f"Wrote {out}")
 
 
-def _draw_mask(source: tuple[str, ...], flags: dict[str, Any]) -> "Figure":
+def _draw_mask(source: tuple[str, ...], first: Path, flags: dict[str, Any]) -> "Figure":
     from hpc_kle import plots
     from hpc_kle.formats.read import read_grid
 
-    if not Path(source[0]).exists() and (flags["shape"] is None or len(Path(source[0]).parts) > 1):
+    if not first.exists() and (flags["shape"] is None or len(first.parts) > 1):
         raise InputError(f"{source[0]} does not exist. Check the path; a built-in mask needs --shape.")
     if flags["what"] not in (None, "mask") or flags["choices"]:
         raise InputError(f"{source[0]} is no file of results, so only its mask can be drawn. Solve it first.")

@@ -7,9 +7,8 @@ import click
 
 from hpc_kle.batch.exits import BAD_INPUT
 from hpc_kle.batch.signals import stop_requests
+from hpc_kle.cli.options import COUNT, PATH
 from hpc_kle.errors import InputError
-
-_COUNT = click.IntRange(min=1)
 
 
 def _share(_context: click.Context, _option: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -21,13 +20,11 @@ def _share(_context: click.Context, _option: click.Parameter, text: str | None) 
 
 
 @click.command("run")
-@click.argument("job", type=click.Path(path_type=Path))
-@click.option("--out", type=click.Path(path_type=Path), metavar="STORE", help="[default: results/JOB's name]")
-@click.option(
-    "--threads", type=_COUNT, metavar="T", help="Threads per rank. [default: its share of the CPUs]"
-)
-@click.option("--ranks", type=_COUNT, metavar="N", help="Start N ranks on this machine, with no launcher.")
-@click.option("--expect-ranks", type=_COUNT, metavar="N", help="Refuse an MPI world of any other size.")
+@click.argument("job", type=PATH)
+@click.option("--out", type=PATH, metavar="STORE", help="[default: results/JOB's name]")
+@click.option("--threads", type=COUNT, metavar="T", help="Threads per rank. [default: its share of the CPUs]")
+@click.option("--ranks", type=COUNT, metavar="N", help="Start N ranks on this machine, with no launcher.")
+@click.option("--expect-ranks", type=COUNT, metavar="N", help="Refuse an MPI world of any other size.")
 @click.option("--share", callback=_share, metavar="I/K", help="Do share I (from 0) of K, without MPI.")
 @click.option("--quiet", is_flag=True, help="Print only the closing counts.")
 def command(job: Path, **options: object) -> None:

@@ -9,6 +9,7 @@ import click
 
 from hpc_kle.cli import options
 from hpc_kle.errors import InputError
+from hpc_kle.formats.paths import check_hdf5_name
 
 if TYPE_CHECKING:
     from hpc_kle.formats.samples import Batch
@@ -18,16 +19,16 @@ _BATCH_VALUES = 2**20
 
 
 @click.command()
-@click.argument("source", type=click.Path(path_type=Path))
+@click.argument("source", type=options.PATH)
 @options.case
-@click.option("--count", "-n", type=click.IntRange(1), metavar="N", help="How many realisations to draw.")
+@click.option("--count", "-n", type=options.COUNT, metavar="N", help="How many realisations to draw.")
 @click.option(
     "--seed", type=click.IntRange(0, 2**63 - 1), metavar="SEED", help="By default a new one, printed."
 )
 @options.start
 @click.option(
     "--coefficients",
-    type=click.Path(path_type=Path),
+    type=options.PATH,
     metavar="FILE",
     help="A .npy, CSV or text file with a row of coefficients for each field, in place of random ones.",
 )
@@ -57,13 +58,10 @@ def command(source: Path, choices: tuple[str, ...], out: Path, overwrite: bool, 
     table, log, start = flags["coefficients"], flags["log"], flags["start"] or 0
     if (table is None) == (flags["count"] is None) or (table and flags["seed"] is not None):
         raise InputError("Give either --count (with --seed, to repeat a draw) or --coefficients.")
+    check_hdf5_name(out)
     check_target(out, overwrite=overwrite)
     if out.exists() and source.exists() and out.samefile(source):
         raise InputError(f"{out} is the source itself, which would be lost. Choose another name.")
-    if out.suffix.lower() not in ("", ".h5", ".hdf5", ".hdf"):
-        raise InputError(
-            f"sample writes HDF5, not {out.suffix}. Name a .h5 file; `hpc-kle export` converts it."
-        )
     kle = Source(source, choices).expansion()
     if cut := options.given(flags, "modes", "energy"):
         kle = kle.truncate(**cut)

@@ -8,6 +8,7 @@ import click
 
 from hpc_kle.cli import options
 from hpc_kle.errors import InputError
+from hpc_kle.formats.paths import check_hdf5_name
 
 if TYPE_CHECKING:
     from hpc_kle.kernels import Kernel
@@ -61,6 +62,7 @@ def command(mask: tuple[str, ...], kernel: str, out: Path, overwrite: bool, **fl
     covariance.check(grid.ndim)
     request = options.given(flags, *_SOLVE_KEYS)
     Request.checked(grid.n_active, **request)
+    check_hdf5_name(out)
     check_target(out, overwrite=overwrite)
     try:
         out.parent.mkdir(parents=True, exist_ok=True)

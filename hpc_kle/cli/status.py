@@ -4,11 +4,13 @@ from pathlib import Path
 
 import click
 
+from hpc_kle.cli.options import PATH
+
 _SHORT_TABLE = 100
 
 
 @click.command("status")
-@click.argument("path", metavar="STORE", type=click.Path(path_type=Path))
+@click.argument("path", metavar="STORE", type=PATH)
 @click.option("--json", "json_", is_flag=True, help="Print the counts and every case as JSON.")
 @click.option("--csv", "csv_", is_flag=True, help="Print every case as CSV.")
 @click.option("--all", "every", is_flag=True, help=f"List every case, not only the first {_SHORT_TABLE}.")

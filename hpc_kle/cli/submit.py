@@ -6,31 +6,31 @@ from typing import Any
 
 import click
 
-_PATH, _COUNT = click.Path(path_type=Path), click.IntRange(min=1)
+from hpc_kle.cli.options import COUNT, PATH
 
 
 @click.command("submit")
-@click.argument("path", metavar="JOB", type=_PATH)
-@click.option("--out", type=_PATH, metavar="STORE", help="[default: results/JOB's name]")
+@click.argument("path", metavar="JOB", type=PATH)
+@click.option("--out", type=PATH, metavar="STORE", help="[default: results/JOB's name]")
 @click.option("--dry-run", is_flag=True, help="Print the batch script, and write and submit nothing.")
 @click.option(
     "--profile",
-    type=_PATH,
+    type=PATH,
     metavar="FILE",
     help="A site profile. [default: $HPC_KLE_PROFILE, or ~/.config/hpc-kle/slurm.toml]",
 )
-@click.option("--nodes", type=_COUNT, metavar="N", help="Nodes. [default: 1]")
-@click.option("--tasks-per-node", type=_COUNT, metavar="N", help="Ranks on each node. [default: 1]")
-@click.option("--cpus-per-task", type=_COUNT, metavar="N", help="CPUs, and so threads, of each rank.")
+@click.option("--nodes", type=COUNT, metavar="N", help="Nodes. [default: 1]")
+@click.option("--tasks-per-node", type=COUNT, metavar="N", help="Ranks on each node. [default: 1]")
+@click.option("--cpus-per-task", type=COUNT, metavar="N", help="CPUs, and so threads, of each rank.")
 @click.option("--time", metavar="HH:MM:SS", help="The time limit of each round.")
 @click.option("--memory", metavar="SIZE", help="Per node, such as 8G. [default: from the estimate]")
 @click.option("--partition", metavar="NAME", help="The partition.")
 @click.option("--account", metavar="NAME", help="The account to charge.")
 @click.option("--qos", metavar="NAME", help="The quality of service.")
 @click.option("--mpi", metavar="TYPE", help="For srun --mpi: pmi2 with MPICH, pmix with Open MPI.")
-@click.option("--array", type=_COUNT, metavar="K", help="Share the cases among K array tasks, without MPI.")
-@click.option("--array-limit", type=_COUNT, metavar="N", help="Run at most N of those tasks at a time.")
-@click.option("--grace", type=_COUNT, metavar="SECONDS", help="Stop this long before the time limit.")
+@click.option("--array", type=COUNT, metavar="K", help="Share the cases among K array tasks, without MPI.")
+@click.option("--array-limit", type=COUNT, metavar="N", help="Run at most N of those tasks at a time.")
+@click.option("--grace", type=COUNT, metavar="SECONDS", help="Stop this long before the time limit.")
 @click.option("--setup", multiple=True, metavar="LINE", help="A shell line to run first. Repeatable.")
 @click.option("--sbatch", multiple=True, metavar="NAME[=VALUE]", help="Another sbatch option. Repeatable.")
 def command(path: Path, out: Path | None, dry_run: bool, profile: Path | None, **flags: Any) -> None:

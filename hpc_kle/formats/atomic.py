@@ -21,6 +21,9 @@ def check_target(path: Path, *, overwrite: bool) -> None:
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is a device or a pipe. Give the name of a file to write.")
+    above = next((parent for parent in path.parents if parent.exists()), None)
+    if above and not above.is_dir():
+        raise InputError(f"Cannot write {path}: {above} is a file, not a folder. Choose another name.")
     if os.path.lexists(path) and not overwrite:
         raise InputError(
             f"{path} already exists. Choose another name, or pass --overwrite (overwrite=True in Python)."

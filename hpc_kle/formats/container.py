@@ -16,6 +16,11 @@ from hpc_kle.errors import InputError
 from hpc_kle.formats.atomic import replacing
 
 FORMAT_VERSION = 1
+_KINDS = {
+    "expansion": "an expansion (from `hpc-kle solve` or kle.save)",
+    "samples": "samples (from `hpc-kle sample`)",
+    "store": "a store (from `hpc-kle run` or `pack`, which hk.open_store reads)",
+}
 
 
 class DamagedFileError(InputError):
@@ -68,25 +73,22 @@ def writing(path: str | os.PathLike[str], kind: str, *, overwrite: bool) -> Iter
 def reading(path: str | os.PathLike[str], *kinds: str) -> Iterator[h5py.File]:
     """Open a file that holds one of `kinds`. Whatever HDF5 cannot read in it raises DamagedFileError."""
     if not Path(path).is_file():
-        raise DamagedFileError(
-            f"{path} is {'a folder' if Path(path).is_dir() else 'missing'}: expected a file."
-        )
+        raise _wrong_kind(path, "is a folder" if Path(path).is_dir() else "is missing", kinds)
     Path(path).open("rb").close()  # a lack of permission is no damage, and keeps its own error
     try:
         with _open(path) as file:
             found = str(file.attrs.get("format", ""))
             if found not in [f"hpc-kle {kind}" for kind in kinds]:
-                holds = f"an {found}" if found.startswith("hpc-kle ") else "another program's data"
-                hint = " Open it with hk.open_store." if found == "hpc-kle store" else ""
-                raise DamagedFileError(f"{path} holds {holds}, not an hpc-kle {kinds[0]}.{hint}")
+                holds = _KINDS.get(found.removeprefix("hpc-kle "), "another program's data")
+                raise _wrong_kind(path, f"holds {holds}", kinds)
             check_version(path, file.attrs["format_version"])
             yield file
     except InputError:
         raise
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
-        raise DamagedFileError(
-            f"{path} is damaged or is not an HDF5 file ({error}). Copy or compute it again."
-        ) from error
+        if not h5py.is_hdf5(path):
+            raise _wrong_kind(path, "is not an HDF5 file", kinds) from error
+        raise DamagedFileError(f"{path} is damaged ({error}). Copy or compute it again.") from error
 
 
 def check_version(path: str | os.PathLike[str], version: int) -> None:
@@ -96,6 +98,10 @@ def check_version(path: str | os.PathLike[str], version: int) -> None:
             f"{path} has format version {version}, but hpc-kle {__version__} reads up to version "
             f"{FORMAT_VERSION}. Upgrade hpc-kle."
         )
+
+
+def _wrong_kind(path: str | os.PathLike[str], problem: str, kinds: tuple[str, ...]) -> DamagedFileError:
+    return DamagedFileError(f"{path} {problem}. Expected {', or '.join(_KINDS[kind] for kind in kinds)}.")
 
 
 def _open(path: str | os.PathLike[str]) -> h5py.File:

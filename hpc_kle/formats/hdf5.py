@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from hpc_kle.errors import InputError
 from hpc_kle.expansion import Expansion, SolveInfo
 from hpc_kle.formats.container import reading, writing
+from hpc_kle.formats.paths import as_path
 from hpc_kle.grid import Grid
 from hpc_kle.kernels import from_spec
 
@@ -22,13 +23,13 @@ _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**12, 2**20
 
 def save(kle: Expansion, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write an expansion to `path`, whole or not at all."""
-    with writing(path, "expansion", overwrite=overwrite) as file:
+    with writing(as_path("path", path), "expansion", overwrite=overwrite) as file:
         write_expansion(file, kle, kle.eigenvectors.dtype)
 
 
 def load(path: str | os.PathLike[str]) -> Expansion:
     """Read the expansion that `Expansion.save` wrote. Its kernel is None if it held a user's function."""
-    with reading(path, "expansion") as file:
+    with reading(as_path("path", path), "expansion") as file:
         return read_expansion(file)
 
 

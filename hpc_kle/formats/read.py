@@ -13,6 +13,7 @@ from hpc_kle.errors import InputError, KLEWarning, did_you_mean, items
 from hpc_kle.formats.eclipse import ECLIPSE_SUFFIXES, is_eclipse, read_eclipse
 from hpc_kle.formats.esri import is_esri, read_esri
 from hpc_kle.formats.npy import read_npy
+from hpc_kle.formats.paths import as_path
 from hpc_kle.formats.polygons import Polygon, bounds, cover, read_polygons
 from hpc_kle.formats.raster import Raster, Shape, format_shape
 from hpc_kle.formats.table import read_table
@@ -65,14 +66,15 @@ def read_grid(
         raise InputError(
             "A mask is a path, a list of paths or a built-in name. For an array, use Grid(shape, mask=...)."
         )
+    paths = [as_path("mask", entry) for entry in sources]
     if builtin := builtin_name(source):
         if cells is None:
             raise InputError(f"The built-in mask {builtin!r} has no size of its own. Give shape.")
         name, raster = builtin, Raster(Grid(cells, mask=builtin).mask)
     elif isinstance(source, str | os.PathLike):
-        name, raster = str(source), _read_file(Path(source), cells, box)
+        name, raster = str(source), _read_file(paths[0], cells, box)
     else:
-        name, raster = ", ".join(map(str, sources)), _read_layers(list(map(Path, sources)), cells, box)
+        name, raster = ", ".join(map(str, sources)), _read_layers(paths, cells, box)
     mask = _active_cells(name, raster.values, rule) ^ invert
     if not mask.any():
         raise InputError(

@@ -14,6 +14,7 @@ from hpc_kle.formats.atomic import check_target, replacing
 from hpc_kle.formats.eclipse import write_grid, write_property
 from hpc_kle.formats.esri import NODATA, write_esri
 from hpc_kle.formats.npy import write_npy
+from hpc_kle.formats.paths import as_path
 from hpc_kle.formats.raster import as_fields
 from hpc_kle.formats.table import write_table
 from hpc_kle.formats.vtk import write_vti
@@ -51,7 +52,7 @@ def export(
         raise InputError(
             "export takes a path, a grid and values, as in export('k.asc', kle.grid, kle.mode(0))."
         )
-    writer = Writer(Path(path), grid, format=format, name=name, fill=fill, overwrite=overwrite)
+    writer = Writer(as_path("path", path), grid, format=format, name=name, fill=fill, overwrite=overwrite)
     if values is None:
         return writer.write_mask()
     fields, start = as_fields(grid, values), whole("start", start, least=0)

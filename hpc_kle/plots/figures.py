@@ -27,6 +27,7 @@ _BAR_LABELS = 0.8  # inches
 
 def mask(grid: Grid, *, at: Sequence[float] | None = None) -> Figure:
     """The active cells."""
+    _require(Grid, grid, "mask")
     sheet, values = Sheet(), np.where(grid.mask, 1.0, np.nan)[None]
     title = f"{grid.n_active} of {format_shape(grid.shape)} cells active"
     draw_fields(sheet, grid, values, [title], Scale(Normalize(0, 2.2), "Blues", None), [cell_at(grid, at)])
@@ -44,10 +45,7 @@ def modes(
     sheet, rows = Sheet(), _titled(kle, "kle")
     charts = []
     for title, expansion in rows.items():
-        if not isinstance(expansion, Expansion):
-            raise InputError(
-                f"modes draws expansions, not {expansion!r}. For a stored case, pass case.load()."
-            )
+        _require(Expansion, expansion, "modes")
         grid, shown = expansion.grid, check_panels(min(whole("count", count), expansion.n_modes))
         values = grid.unpack(expansion.eigenvectors[:, :shown].T)
         peaks = [np.unravel_index(np.nanargmax(np.abs(mode)), grid.shape) for mode in values]
@@ -104,6 +102,7 @@ def fields(
     grid: Grid, values: ArrayLike, *, log: bool = False, start: int = 0, at: Sequence[float] | None = None
 ) -> Figure:
     """One field, or realisations numbered from `start`, on one colour scale (logarithmic if `log`)."""
+    _require(Grid, grid, "fields")
     stack = np.where(grid.mask, as_fields(grid, values), np.nan)
     active = stack[:, grid.mask]
     if not np.isfinite(active).all() or (log and active.min() <= 0):
@@ -117,6 +116,7 @@ def fields(
 
 def variance(kle: Expansion, *, at: Sequence[float] | None = None) -> Figure:
     """The share of the variance that the truncated field keeps at each cell."""
+    _require(Expansion, kle, "variance")
     sheet, share = Sheet(), kle.variance() * kle.grid.n_active / kle.trace
     scale = Scale(Normalize(min(0.99, np.nanmin(share)), 1), "magma", "share of the variance kept")
     title = f"{kle.n_modes} modes keep {kle.energy:.1%}"
@@ -129,6 +129,14 @@ def check_panels(count: int) -> int:
     if count > MOST_PANELS:
         raise InputError(f"{count} fields do not fit one picture. Choose at most {MOST_PANELS}.")
     return count
+
+
+def _require(kind: type, value: Any, picture: str) -> None:
+    if not isinstance(value, kind):
+        remedy = "kle.grid, or hk.read_grid(path)" if kind is Grid else "case.load(), or hk.load(path)"
+        raise InputError(
+            f"{picture} takes an hk.{kind.__name__}, but was given {type(value).__name__}. Pass {remedy}."
+        )
 
 
 def _titled(cases: Any, name: str) -> dict[str, Any]:
@@ -148,7 +156,9 @@ def _labelled(cases: Any) -> list[tuple[str, Any]]:
         keys = varying_keys(params)
         curves = [(describe(own, keys), case) for own, case in zip(params, cases, strict=True)]
     if not curves or not all(hasattr(case, "eigenvalues") for _, case in curves):
-        raise InputError("There are no spectra to draw. Give a store with finished cases, or expansions.")
+        raise InputError(
+            "There are no spectra to draw. Give expansions, or finished cases of hk.open_store(path)."
+        )
     return curves
 
 

@@ -161,3 +161,20 @@ def test_a_store_never_overwrites_something_else(tmp_path):
         with pytest.raises(hk.InputError, match="Choose another"):
             hk.run(job(), out)
     assert (tmp_path / "store.h5").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"share": "0/2"}, "a pair such as"),
+        ({"share": (0.5, 2)}, "whole number"),
+        ({"expect_ranks": "2"}, "expect_ranks is '2'"),
+        ({"out": ""}, "out is ''"),
+        ({"out": 5}, "out is 5"),
+        ({"job": job(kernel=hk.Matern)}, "the class Matern"),
+    ],
+)
+def test_bad_arguments_are_refused_by_name_and_write_nothing(tmp_path, arguments, message):
+    with pytest.raises(hk.InputError, match=message):
+        hk.run(**{"job": job(), "out": "s"} | arguments)
+    assert not list(tmp_path.iterdir())

@@ -187,6 +187,9 @@ def test_plot_draws_what_python_draws(kle, store):
         ("solve --shape 8,a --kernel rbf --length 1 --modes 2 -o a.h5", "'8,a'"),
         ("solve --shape 8 --kernel rbf --length 1 --nu 2 --modes 2 -o a.h5", "takes no 'nu'"),
         ("solve --shape 8 --kernel rbf --length 1 -o a.h5", "how many modes"),
+        ("solve --mask mask.asc --kernel rbf --length 9 --modes 2 -o mask.asc --overwrite", "not .asc"),
+        ("sample kle.h5 -n 1 -o mask.asc/a.h5", "mask.asc is a file, not a folder"),
+        ("plot kle.h5 -o ''", "--out is ''"),
         ("sample kle.h5 -o a.h5", "--count"),
         ("sample kle.h5 -n 1 -o a.npy", "export"),
         ("sample kle.h5 -n 1 -o kle.h5", "already exists"),
@@ -195,7 +198,7 @@ def test_plot_draws_what_python_draws(kle, store):
         ("sample kle.h5 -n 1 --mean 1,5 -o a.h5", "--mean 1,5"),
         ("sample kle.h5 -n 1 --mean 1000 --log e -o a.h5", "too large"),
         ("sample kle.h5 --coefficients xi.txt -o a.h5", "6 coefficients"),
-        ("sample mask.asc -n 1 -o a.h5", "not an HDF5 file"),
+        ("sample mask.asc -n 1 -o a.h5", "not an HDF5 file. Expected an expansion"),
         ("export gone.h5 -o a.npy", "does not exist"),
         ("export kle.h5 --what samples -o a.npy", "hpc-kle sample"),
         ("export kle.h5 --start 6 -o a.npy", "0 to 5"),
@@ -212,3 +215,22 @@ def test_mistakes_get_a_message_and_change_nothing(line, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert message in cli(line, 2)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_file_of_the_wrong_kind_is_named_and_not_called_damaged():
+    cli("sample kle.h5 -n 1 -o seed_0.5")
+    output = cli("sample seed_0.5 -n 1 -o again.h5", 2)
+    assert "holds samples" in output and "Expected an expansion" in output
+    assert "damaged" not in cli("export mask.asc -o a.npy", 2)
+
+
+def test_a_tilde_is_the_home_folder_and_never_becomes_a_folder(kle, monkeypatch):
+    monkeypatch.setenv("HOME", str(Path("home").absolute()))
+    kle.save("~/a.h5")
+    hk.export("~/a.asc", hk.load("~/a.h5").grid)
+    assert hk.read_grid("~/a.asc") == kle.grid
+    cli("sample ~/a.h5 -n 1 --out=~/b.h5")
+    hk.run({"case": {"mask": "~/a.asc", "kernel": kle.kernel, "modes": 2}}, "~/store", quiet=True)
+    assert hk.open_store("~/store")[0].grid == kle.grid
+    assert sorted(path.name for path in Path("home").iterdir()) == ["a.asc", "a.h5", "b.h5", "store"]
+    assert not Path("~").exists()

@@ -34,6 +34,7 @@ def test_plan_shows_grids_cases_and_the_disk_that_a_run_then_takes(tmp_path):
         (["run", "job.toml", "--share", "2"], "I/K"),
         (["run", "job.toml", "--share", "2/2"], "from 0 to K - 1"),
         (["run", "job.toml", "--out", "job.toml/below"], "Not a directory"),
+        (["run", "job.toml", "--out", ""], "--out is ''"),
         (["plan", "."], "is a folder"),
         (["status", "job.toml"], "not an HDF5 file"),
         (["status", ".", "--json", "--csv"], "not both"),

@@ -97,7 +97,10 @@ def test_mistakes(kle):
         (lambda: plots.fields(GRID, kle.sample(65, 0)), "at most 64"),
         (lambda: plots.fields(GRID, kle.eigenvectors), "grid.unpack"),
         (lambda: plots.mask(GRID, at=(0, 0)), "between"),
-        (lambda: plots.modes(GRID), "expansions"),
+        (lambda: plots.modes(GRID), "hk.Expansion"),
+        (lambda: plots.variance("kle.h5"), "hk.load"),
+        (lambda: plots.mask(kle), "kle.grid"),
+        (lambda: plots.fields(kle, kle.mode(0)), "kle.grid"),
         (lambda: plots.spectra([]), "no spectra"),
     ]:
         with pytest.raises(hk.InputError, match=message):
