@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,8 +24,9 @@ from hpc_kle.batch.sweep import (
     sweep_axes,
 )
 from hpc_kle.batch.tables import describe, plain
+from hpc_kle.batch.units import doubt_of_units
 from hpc_kle.eigen.request import Request
-from hpc_kle.errors import InputError, whole
+from hpc_kle.errors import InputError, KLEWarning, whole
 from hpc_kle.formats.paths import as_path
 from hpc_kle.formats.text import read_text
 from hpc_kle.grid import Grid
@@ -89,6 +91,8 @@ def load_job(source: JobSource) -> Job:
             _fill(job, source if isinstance(source, Mapping) else parse_toml(job.text))
     except InputError as error:
         raise InputError(f"{job.path or 'The job'}: {error}") from error.__cause__
+    if doubt := next(filter(None, (doubt_of_units(c.grid, c.kernel) for c in job.cases.values())), ""):
+        warnings.warn(f"{job.path or 'The job'}: {doubt}", KLEWarning, stacklevel=2)
     return job
 
 

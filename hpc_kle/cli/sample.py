@@ -67,6 +67,10 @@ def command(source: Path, choices: tuple[str, ...], out: Path, overwrite: bool, 
         kle = kle.truncate(**cut)
     click.echo(f"{kle.grid}\n{kle.n_modes} modes capture {kle.energy:.2%} of the variance.")
     mean = _mean(flags["mean"], kle.grid)
+    if log and isinstance(mean, float):  # shows at once if --mean was given as that of the fields
+        with np.errstate(over="ignore"):
+            median = np.power(np.e if log == "e" else 10.0, mean)
+        click.echo(f"The logarithm has the mean {mean:g}, so the fields have the median {median:.4g}.")
     given = None if table is None else read_coefficients(table, kle.n_modes)
     count = flags["count"] if given is None else len(given)
     seed = secrets.randbits(32) if flags["seed"] is None else flags["seed"]

@@ -1,13 +1,15 @@
 """`hpc-kle solve`: one case from flags."""
 
 import tempfile
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from hpc_kle.cli import options
-from hpc_kle.errors import InputError
+from hpc_kle.errors import InputError, KLEWarning
+from hpc_kle.formats.atomic import check_target
 from hpc_kle.formats.paths import check_hdf5_name
 
 if TYPE_CHECKING:
@@ -48,8 +50,8 @@ _SOLVE_KEYS = ("modes", "energy", "tol", "solver", "threads")
 @options.output("The HDF5 file to write, which hk.load, sample, export and plot read.")
 def command(mask: tuple[str, ...], kernel: str, out: Path, overwrite: bool, **flags: Any) -> None:
     """Solve one case and save its expansion."""
+    from hpc_kle.batch.units import doubt_of_units
     from hpc_kle.eigen.request import Request
-    from hpc_kle.formats.atomic import check_target
     from hpc_kle.formats.read import read_grid
 
     if extra := click.get_current_context().args:
@@ -60,8 +62,21 @@ def command(mask: tuple[str, ...], kernel: str, out: Path, overwrite: bool, **fl
     grid = read_grid(mask if mask[1:] else mask[0], **options.given(flags, *options.GRID_KEYS))
     click.echo(f"{grid}\n{covariance}")
     covariance.check(grid.ndim)
+    if doubt := doubt_of_units(grid, covariance):
+        warnings.warn(doubt, KLEWarning, stacklevel=1)
     request = options.given(flags, *_SOLVE_KEYS)
     Request.checked(grid.n_active, **request)
+    _check_output(out, overwrite)
+
+    from hpc_kle.solving import solve  # last, since it loads Numba
+
+    kle = solve(grid, covariance, **request)
+    kle.save(out, overwrite=overwrite)
+    click.echo(f"{kle.n_modes} modes capture {kle.energy:.2%} of the variance: {kle.info}\nWrote {out}")
+
+
+def _check_output(out: Path, overwrite: bool) -> None:
+    """Find out before the solve whether its result can be written."""
     check_hdf5_name(out)
     check_target(out, overwrite=overwrite)
     try:
@@ -71,12 +86,6 @@ def command(mask: tuple[str, ...], kernel: str, out: Path, overwrite: bool, **fl
         raise InputError(
             f"Cannot write in the folder {out.parent}: {error.strerror}. Change --out."
         ) from None
-
-    from hpc_kle.solving import solve  # last, since it loads Numba
-
-    kle = solve(grid, covariance, **request)
-    kle.save(out, overwrite=overwrite)
-    click.echo(f"{kle.n_modes} modes capture {kle.energy:.2%} of the variance: {kle.info}\nWrote {out}")
 
 
 def _kernel(name: str, arguments: dict[str, Any]) -> "Kernel":

@@ -144,3 +144,12 @@ def test_shares_divide_the_cases_evenly_in_any_order():
 
 def test_the_quickstart_is_kernels_by_lengths_by_masks():
     assert len(load_job(ROOT / "jobs/quickstart.toml").cases) == 27
+
+
+def test_lengths_out_of_all_proportion_to_the_grid_get_one_warning(recwarn):
+    load_job(job({"length": [0.01, 10, [1e6, 0.3]]}))
+    load_job(job(length=1000, spacing=250))
+    assert not recwarn
+    load_job(job({"length": [500, 1000]}))
+    (warning,) = recwarn
+    assert "length 500 is far above the grid's size, 1," in str(warning.message)

@@ -234,3 +234,10 @@ def test_a_tilde_is_the_home_folder_and_never_becomes_a_folder(kle, monkeypatch)
     assert hk.open_store("~/store")[0].grid == kle.grid
     assert sorted(path.name for path in Path("home").iterdir()) == ["a.asc", "a.h5", "b.h5", "store"]
     assert not Path("~").exists()
+
+
+def test_a_length_or_a_mean_in_the_wrong_units_shows():
+    line = "solve --mask mask.asc --kernel rbf --modes 2 -o a.h5 --overwrite --length"
+    assert "Warning: The length 0.1 is far below the cell size, 12.5" in cli(f"{line} 0.1")
+    assert "Warning" not in cli(f"{line} 0.1,40")
+    assert "median 0.001." in cli("sample kle.h5 -n 1 --mean -3 --log 10 -o k.h5")
