@@ -18,7 +18,7 @@ from hpc_kle.batch.report import Report, Stopped
 from hpc_kle.batch.session import Session
 from hpc_kle.batch.signals import StopRequest, stop_requests
 from hpc_kle.batch.worker import Worker
-from hpc_kle.batch.world import World, join_world
+from hpc_kle.batch.world import World, is_first_rank, join_world
 from hpc_kle.errors import InputError, items, whole
 from hpc_kle.resources import available_memory
 
@@ -44,6 +44,26 @@ def run(
     Failed cases are counted in the report. SIGTERM, SIGUSR1 and Ctrl-C put the store in order and then
     raise SystemExit(75).
     """
+    report = run_job(
+        job, out, threads=threads, ranks=ranks, share=share, expect_ranks=expect_ranks, quiet=quiet
+    )
+    Progress(quiet=quiet or not is_first_rank()).say(str(report))
+    if report.stopped:
+        raise Stopped(report)
+    return report
+
+
+def run_job(
+    job: JobSource,
+    out: str | os.PathLike[str] | None,
+    *,
+    threads: int | None,
+    ranks: int | None,
+    share: tuple[int, int] | None,
+    expect_ranks: int | None,
+    quiet: bool,
+) -> Report:
+    """The work of `run`. Showing the report, and acting on a stop, are left to the caller."""
     started = time.monotonic()
     with stop_requests() as stop, ExitStack() as cleanup:
         # The workers are forked before MPI starts. So errors wait until the ranks can agree on them.
@@ -64,10 +84,7 @@ def run(
             if world.rank == 0:
                 for message in {str(warning.message): warning.message for warning in caught}.values():
                     warnings.warn(message, stacklevel=2)
-            report = ready.run(world, stop, Progress(quiet=quiet or world.rank > 0))
-    if report.stopped:
-        raise Stopped(report)
-    return report
+            return ready.run(world, stop, Progress(quiet=quiet or world.rank > 0))
 
 
 @dataclass

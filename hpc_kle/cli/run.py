@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -27,17 +28,14 @@ def _share(_context: click.Context, _option: click.Parameter, text: str | None) 
 @click.option("--expect-ranks", type=COUNT, metavar="N", help="Refuse an MPI world of any other size.")
 @click.option("--share", callback=_share, metavar="I/K", help="Do share I (from 0) of K, without MPI.")
 @click.option("--quiet", is_flag=True, help="Print only the closing counts.")
-def command(job: Path, **options: object) -> None:
+def command(job: Path, **options: Any) -> None:
     """Run or resume a sweep: alone, or under mpiexec or srun."""
     with stop_requests():  # before the imports, so that an early signal stops the run in good order too
-        import hpc_kle as hk
-        from hpc_kle.batch.report import Stopped
+        from hpc_kle.batch.runner import run_job
         from hpc_kle.batch.world import is_first_rank
 
         try:
-            report = hk.run(job, **options)  # type: ignore[arg-type]
-        except Stopped as stopped:
-            report = stopped.report
+            report = run_job(job, **options)
         except (InputError, OSError):
             if is_first_rank():
                 raise

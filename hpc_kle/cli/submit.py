@@ -8,6 +8,8 @@ import click
 
 from hpc_kle.cli.options import COUNT, PATH
 
+_SHORT_TABLE = 20
+
 
 @click.command("submit")
 @click.argument("path", metavar="JOB", type=PATH)
@@ -38,6 +40,7 @@ def command(path: Path, out: Path | None, dry_run: bool, profile: Path | None, *
 
     Flags override the job's [slurm] table, which overrides the site profile.
     """
+    from hpc_kle.batch.plan import grid_table
     from hpc_kle.batch.slurm.options import checked_settings, find_profile
     from hpc_kle.batch.slurm.submit import draft, submit
 
@@ -49,6 +52,7 @@ def command(path: Path, out: Path | None, dry_run: bool, profile: Path | None, *
     if dry_run:
         click.echo(prepared.script, nl=False)
         return
+    click.echo(grid_table(prepared.job, _SHORT_TABLE), err=True)
     job_id, store = submit(prepared), prepared.submission.store
     if job_id is None:
         click.echo(f"All {len(prepared.job.cases)} cases are done in {store}, so nothing was submitted.")

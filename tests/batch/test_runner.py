@@ -178,3 +178,10 @@ def test_bad_arguments_are_refused_by_name_and_write_nothing(tmp_path, arguments
     with pytest.raises(hk.InputError, match=message):
         hk.run(**{"job": job(), "out": "s"} | arguments)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_run_from_python_ends_with_its_counts_and_its_store_unless_quiet(capsys):
+    hk.run(job(), "s")
+    assert capsys.readouterr().err.endswith("0 failed, 0 pending.\nStore: s\n")
+    hk.run(job(), "s", quiet=True)
+    assert capsys.readouterr() == ("", "")
