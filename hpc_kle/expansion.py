@@ -33,6 +33,7 @@ class SolveInfo:
     seconds: float
     cuts_repeat: bool = False
     timings: dict[str, float] = field(default_factory=dict)
+    tol: float = 1e-10
 
     def __repr__(self) -> str:
         cut = ", cuts a repeated eigenvalue" if self.cuts_repeat else ""
@@ -113,12 +114,15 @@ class Expansion:
         request = Request.checked(self.grid.n_active, modes, energy)
         count = request.modes or self.grid.n_active
         if request.energy is not None:
-            count = min(count, modes_for_energy(self.eigenvalues, self.trace, request.energy) or count)
+            # Eigenvalues that were round-off have become 0, so the last 1e-12 may be missing.
+            energy = min(request.energy, self.energy) if self.energy > 1 - 1e-12 else request.energy
+            count = min(count, modes_for_energy(self.eigenvalues, self.trace, energy) or count)
         if count > self.n_modes:
             raise InputError(
                 f"energy is {energy}, but the expansion captures {self.energy:.6g}. Solve again for more."
             )
-        run = next(run for run in repeats(self.eigenvalues, 1e-10) if run.stop >= count)
+        smooth = self.eigenvalues - (self.kernel.nugget if self.kernel else 0.0)
+        run = next(run for run in repeats(smooth, self.info.tol) if run.stop >= count)
         cut = run.stop > count or (count == self.n_modes and self.info.cuts_repeat)
         cut = cut and bool(self.eigenvalues[count - 1] > 0)
         info = replace(self.info, residuals=self.info.residuals[:count], cuts_repeat=cut)

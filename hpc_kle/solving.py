@@ -85,7 +85,9 @@ def solve(
     seconds, timings = time.perf_counter() - start, dict(found.tally.seconds)
     timings["set-up"] = timings.get("set-up", 0.0) + tabulated - start
     timings["other"] = seconds - sum(timings.values())
-    info = SolveInfo(found.route, found.tally.products, found.residuals, seconds, found.cuts_repeat, timings)
+    info = SolveInfo(
+        found.route, found.tally.products, found.residuals, seconds, found.cuts_repeat, timings, request.tol
+    )
     trace = grid.n_active * (problem.variance + kernel.nugget)
     kle = Expansion(grid, kernel, found.values, found.rows.T, trace, info)
     capped = kle.n_modes == request.modes and kle.n_modes < grid.n_active

@@ -64,6 +64,15 @@ def test_truncating_is_solving_for_fewer(kle):
     assert [square.truncate(m).info.cuts_repeat for m in (1, 2, 3)] == [False, True, False]
 
 
+def test_truncating_agrees_with_solving_at_the_edges():
+    whole = hk.solve(hk.Grid((30, 30)), hk.SquaredExponential(0.2), energy=1.0)
+    assert whole.truncate(energy=1.0).energy == pytest.approx(1, abs=1e-12)
+    near_square = (hk.Grid((12, 12)), hk.Exponential((0.1, 0.10000001)))
+    for tol, cut in ((1e-6, True), (1e-10, False)):
+        assert hk.solve(*near_square, 2, tol=tol).info.cuts_repeat == cut
+        assert hk.solve(*near_square, 10, tol=tol).truncate(2).info.cuts_repeat == cut
+
+
 def test_single_precision_modes_give_the_same_fields():
     kle = hk.solve(hk.Grid((300, 200)), hk.SquaredExponential(0.1), 50)
     single, xi = replace(kle, eigenvectors=kle.eigenvectors.astype("f4")), kle.coefficients(2, 0)

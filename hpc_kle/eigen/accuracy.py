@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_kle.errors import InputError
+from hpc_kle.operator.problem import EPS
 
-EPS = float(np.finfo(float).eps)
 ROUND_OFF = 64 * EPS  # as a share of λ₁: smaller eigenvalues are 0, and closer ones are equal
 LOOSEST = 1e-6  # at a looser tolerance an eigenvalue could still be hidden when the others have converged
 _INDEFINITE = 1e-8  # far beyond what round-off in a user's kernel function explains
@@ -45,7 +45,7 @@ class Accuracy:
             raise InputError(
                 "The kernel is not a covariance on this grid: its matrix is indefinite, with an eigenvalue "
                 f"of {values[-1] / self.top(values):.2g} times the largest, or lower. "
-                "Use a positive definite kernel that is valid in this many dimensions."
+                "Use a kernel that is positive definite in this many dimensions, even without its nugget."
             )
 
 

@@ -34,7 +34,10 @@ def block_size(count: int) -> int:
 def basis_rows(count: int, block: int, size: int, filtered: bool) -> int:
     """The vectors that block Lanczos may hold: as a rule enough for no restart, and more if short."""
     usual = min((3 * count // 2 if filtered else 2 * count) + 16 * block, 3 * count)
-    return min(size, max(usual, count + 12 * block, min(3 * count + 40 * block, 2**22 // size)))
+    return min(
+        size,
+        max(usual, count + (12 if block <= 16 else 8) * block, min(3 * count + 40 * block, 2**22 // size)),
+    )
 
 
 def kronecker_pays(size: int) -> bool:

@@ -6,9 +6,12 @@ so odd modes do not tie, and vector j of a space depends on the first j + 1 prob
 matter where the truncation falls.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hpc_kle.eigen import basis
+from hpc_kle.eigen.accuracy import ROUND_OFF
 from hpc_kle.eigen.parts import Context, Operator, measure_residuals
 
 _MAX_STEPS = 1000
@@ -50,6 +53,23 @@ def orient(
             space *= -1
 
 
+def _descend(x: np.ndarray, defect: Callable[[np.ndarray], np.ndarray], limit: float) -> float:
+    """Conjugate gradients on defect(x) = 0, in place, down to `limit`. Returns ‖defect(x)‖ / ‖x‖."""
+    residual = -defect(x)
+    direction, square = residual.copy(), np.vdot(residual, residual)
+    for _ in range(_MAX_STEPS):
+        if square <= limit**2 * np.vdot(x, x):
+            break
+        image = defect(direction)
+        if (curvature := np.vdot(direction, image)) <= 0:
+            break
+        x += square / curvature * direction
+        residual -= square / curvature * image
+        square, previous = np.vdot(residual, residual), square
+        direction = residual + square / previous * direction
+    return float(np.sqrt(square / np.vdot(x, x)))
+
+
 def orient_open(
     rows: np.ndarray,
     values: np.ndarray,
@@ -64,34 +84,23 @@ def orient_open(
     Conjugate gradients on (λ - K) x = 0, from a probe, converge to the probe's projection. Where they do
     not, the eigenvalues are too close to tell the space from its neighbours, and the rows stay as they are.
     """
-    earlier, value, team = rows[:first], values[first], context.team
-    top, limit = context.accuracy.top(values), context.accuracy.residuals(values)[first]
+    value, top = values[first], context.accuracy.top(values)
+    limit = max(context.accuracy.residuals(values)[first] / 2, ROUND_OFF / 4 * top)  # λ has round-off too
+    promise = context.accuracy.promise(top)
 
     def deflated(vectors: np.ndarray) -> np.ndarray:
-        basis.remove(vectors, earlier, team)
+        basis.remove(vectors, rows[:first], context.team)
         return vectors
 
     def defect(vectors: np.ndarray) -> np.ndarray:
         return deflated(value * vectors - context.tally.multiply(operator, vectors))
 
     projected = deflated(deflated(probes(len(rows) - first, rows.shape[1])))
-    for x in projected[:, None] if value > 0 else []:  # all that is left beside 0 is 0
-        residual = -defect(x)
-        direction, square = residual.copy(), np.vdot(residual, residual)
-        for _ in range(_MAX_STEPS):
-            if square <= (limit / 2) ** 2 * np.vdot(x, x):
-                break
-            image = defect(direction)
-            if (curvature := np.vdot(direction, image)) <= 0:
-                break
-            x += square / curvature * direction
-            residual -= square / curvature * image
-            square, previous = np.vdot(residual, residual), square
-            direction = residual + square / previous * direction
-        if square > (context.accuracy.promise(top) / 2) ** 2 * np.vdot(x, x):
-            return
+    # For the eigenvalue 0 the deflation has already done it: nothing else is left.
+    if value > 0 and any(_descend(x, defect, limit) > promise / 2 for x in projected[:, None]):
+        return
     for _ in range(2):  # the second round removes what the first one's cancellation magnified
         projected = _gram_schmidt(deflated(projected).T)
     errors = measure_residuals(projected, values[first:], operator, context.tally)
-    if errors.max() <= context.accuracy.promise(top):
+    if errors.max() <= promise:
         rows[first:], residuals[first:] = projected, errors

@@ -9,14 +9,15 @@ from hpc_kle.eigen import crossovers
 from hpc_kle.eigen.kronecker import axis_problems
 from hpc_kle.eigen.mirror import mirror_axes
 from hpc_kle.eigen.request import Request
-from hpc_kle.eigen.spectrum import guess_modes, guess_rank
+from hpc_kle.eigen.spectrum import guess_modes, guess_rank, modes_on_finer_grid
 from hpc_kle.grid import Grid
 from hpc_kle.kernels import Kernel
-from hpc_kle.operator.problem import SECONDS_PER_POINT, bounding_box, is_aligned, tabulate
+from hpc_kle.operator.problem import SECONDS_PER_POINT, Problem, bounding_box, is_aligned, tabulate
 
 PROCESS_BYTES = 210 * 2**20  # the interpreter and its libraries
 _SMALL = 2**21  # entries in the eigenvectors, below which the route makes no difference to the memory
 _COARSE = 2**17  # cells on which the spectrum is guessed
+_TINY = 700  # cells on which it is cheap to compute
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,25 @@ class Estimate:
     seconds: float
 
 
-def _modes(grid: Grid, box: tuple[int, ...], kernel: Kernel, energy: float) -> int:
+def _coarsened(grid: Grid, box: tuple[int, ...], kernel: Kernel, most: int) -> Problem:
+    """The kernel on the same box, with at most `most` cells."""
     shape = box
-    while math.prod(shape) > _COARSE:
+    while math.prod(shape) > most:
         shape = tuple((n + 1) // 2 if 2 * n > max(shape) else n for n in shape)
-    coarse = tabulate(Grid(shape, extent=np.multiply(grid.spacing, box)), kernel)
-    modes = guess_modes(coarse, math.prod(box), kernel.nugget, energy)
-    return math.ceil(modes * grid.n_active / math.prod(box))
+    return tabulate(Grid(shape, extent=np.multiply(grid.spacing, box)), kernel)
+
+
+def _modes(grid: Grid, box: tuple[int, ...], kernel: Kernel, energy: float) -> int:
+    cells = math.prod(box)
+    modes = guess_modes(_coarsened(grid, box, kernel, _COARSE), cells, kernel.nugget, energy)
+    if modes * cells > _SMALL:
+        # The guess blurs a spectrum of few modes into many. But then a handful of cells resolves them.
+        tiny = _coarsened(grid, box, kernel, _TINY)
+        neighbours = tiny.table[tuple(np.add(tiny.centre, np.diag(np.greater(tiny.shape, 1))).T)]
+        if neighbours.min() > 0.7 * tiny.variance:
+            found = modes_on_finer_grid(np.linalg.eigvalsh(tiny.matrix())[::-1], cells, kernel.nugget, energy)
+            modes = min(modes, found * 3 // 2) if found < tiny.size / 4 else modes
+    return math.ceil(modes * grid.n_active / cells)
 
 
 def _lanczos_rows(size: int, count: int, padded: float, tol: float) -> int:

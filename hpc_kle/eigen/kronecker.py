@@ -58,11 +58,13 @@ class Kronecker:
     def values(self, count: int) -> np.ndarray:
         while True:
             values = self._largest(count)[0]
-            last = values[-1] / values[0] + ROUND_OFF / 4 if len(values) == count else -math.inf
+            last = values[-1] + ROUND_OFF / 4 * values[0] if len(values) == count else -math.inf
+            tops = [max(known[0], 0.0) for known in self._known]
             short = [
                 axis
                 for axis, known in enumerate(self._known)
-                if len(known) < self._solvers[axis].size and known[-1] / known[0] > last
+                if len(known) < self._solvers[axis].size
+                and known[-1] * math.prod(tops[:axis] + tops[axis + 1 :]) > last
             ]
             if not short:
                 return values
@@ -80,6 +82,7 @@ class Kronecker:
         rows = np.ones((count, 1))
         with self._tally.timing("eigenvectors"):
             for axis, ((lines, errors), pick) in enumerate(zip(found, picks, strict=True)):
-                residuals += errors[pick] * np.delete(factors, axis, 0).prod(axis=0)
+                clipped = np.maximum(-self._known[axis][pick], 0)
+                residuals += (errors[pick] + clipped) * np.delete(factors, axis, 0).prod(axis=0)
                 rows = np.einsum("ki,kj->kij", rows, lines[pick], order="C").reshape(count, -1)
         return rows, residuals

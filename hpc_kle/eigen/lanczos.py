@@ -15,7 +15,8 @@ from hpc_kle.eigen.accuracy import EPS, ROUND_OFF
 from hpc_kle.eigen.crossovers import Tactics, basis_rows
 from hpc_kle.eigen.krylov import Krylov
 from hpc_kle.eigen.parts import Context, Operator, UnsuitableError
-from hpc_kle.errors import ConvergenceError
+from hpc_kle.errors import ConvergenceError, InputError, format_bytes
+from hpc_kle.resources import available_memory
 
 _MAX_RESTARTS = 5_000
 _DENSE_FITS = 2_000  # cells whose dense solve needs no memory to speak of
@@ -42,14 +43,24 @@ class BlockLanczos:
                 self._verify(krylov)
             self._values = self._values[: self._certain()]
             if len(self._values) < count:
-                self._block, self._values = min(4 * self._block, count), np.empty(0)
-                self._krylov = None
                 del krylov
+                self._widen(count)
         return self._values
 
     def vectors(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         assert self._krylov is not None
         return self._krylov.finish(self._ritz[:count]), self._residuals[:count]
+
+    def _widen(self, count: int) -> None:
+        """Drop the basis for one with a wider block: at most the pairs wanted now, and the next few."""
+        self._krylov, self._values = None, np.empty(0)
+        self._block = min(4 * self._block, count + 36, max(count, (self.size - count) // 8))
+        need = 8 * self.size * basis_rows(count, self._block, self.size, self._shift is not None)
+        if need > available_memory():  # no estimate could have known
+            raise InputError(
+                f"An eigenvalue is repeated so often that finding every copy needs {format_bytes(need)} of "
+                f"memory, and {format_bytes(available_memory())} is available. Use solver='arpack'."
+            )
 
     def _multiply(self, rows: np.ndarray, out: np.ndarray) -> None:
         self._context.tally.multiply(self._operator, rows, out)

@@ -56,6 +56,22 @@ def _count_for_energy(
         count = min(cap, len(values) + max(at_least, len(values) // 16 + 1))
 
 
+def _close_last_run(
+    pairs: Eigenpairs, count: int, tol: float, accuracy: Accuracy
+) -> tuple[np.ndarray, list[slice], bool]:
+    """The values and eigenspaces up to mode `count`, and whether the last space is small and known whole."""
+    wanted = count
+    while True:
+        values = _values(pairs, wanted, accuracy)
+        runs = [run for run in repeats(values, tol) if run.start < count]
+        if values[runs[-1].start] == 0 or runs[-1].stop > count + _MOST_EXTRA:
+            return values, runs, False
+        no_room_for_a_copy = len(values) == pairs.size or pairs.size - values.sum() < values[-1] / 2
+        if runs[-1].stop < len(values) or no_room_for_a_copy:
+            return values, runs, True
+        wanted = min(pairs.size, len(values) + 1 + (len(values) - count))
+
+
 def leading_pairs(
     problem: Problem, nugget: float, request: Request, expected: int, check_room: Callable[[int], None]
 ) -> Leading:
@@ -80,19 +96,10 @@ def leading_pairs(
             values_for, size * (unit + nugget), request.energy, count, request.modes or size
         )
 
-    # Go on until the last mode's eigenspace is whole, unless it proves too large.
-    wanted = count
-    while True:
-        values = _values(pairs, wanted, context.accuracy)
-        runs = [run for run in repeats(values, request.tol) if run.start < count]
-        last = runs[-1]
-        whole = last.stop < len(values) or len(values) == size or size - values.sum() < values[-1] / 2
-        if whole or values[last.start] == 0 or last.stop > count + _MOST_EXTRA:
-            break
-        wanted = min(size, len(values) + 1 + (len(values) - count) // 2)
-    whole = whole and last.stop <= count + _MOST_EXTRA and values[last.start] > 0
-
+    values, runs, whole = _close_last_run(pairs, count, request.tol, context.accuracy)
+    last, zeroed = runs[-1], np.abs(pairs.values(count)[:count] - values[:count])
     rows, residuals = pairs.vectors(last.stop if whole else count)
+    residuals[:count] += zeroed
     route = pairs.route
     with context.tally.timing("determinism"):
         orient(rows, values, residuals, runs if whole else runs[:-1], context)
@@ -105,7 +112,7 @@ def leading_pairs(
     if not residuals[:count].max() <= promised:
         raise ConvergenceError(
             f"The route {route!r} did not converge: a residual is {residuals[:count].max() / values[0]:.1e} "
-            f"of λ₁, and tol is {request.tol:g}. Use a larger tol or another solver."
+            f"of λ₁, and tol is {request.tol:g}. Use a larger tol; is the kernel slightly indefinite?"
         )
     values = unit * values + nugget
     cut = last.stop > count and bool(values[count - 1] > 0)

@@ -11,11 +11,12 @@ from functools import reduce
 import numpy as np
 
 from hpc_kle.eigen import basis
-from hpc_kle.eigen.accuracy import EPS, Accuracy
+from hpc_kle.eigen.accuracy import EPS, ROUND_OFF, Accuracy
 from hpc_kle.eigen.crossovers import SECONDS_PER_FLOP
 from hpc_kle.eigen.parts import Context, Eigenpairs, Operator, Planner, UnsuitableError
 from hpc_kle.eigen.spectrum import guess_rank
 from hpc_kle.operator.problem import Problem
+from hpc_kle.operator.product import FFTProduct
 from hpc_kle.operator.team import Team
 
 _SMALLEST = 1e-11  # of λ₁: below this the lift's 1/√λ magnifies round-off beyond repair
@@ -84,7 +85,13 @@ def _factor(axis: Problem, plan: Planner, context: Context) -> tuple[np.ndarray,
     values = values[values > 4 * EPS * max(values[0], 1)]
     if not len(values):
         raise UnsuitableError
-    return values, solver.vectors(len(values))[0] * np.sqrt(values)[:, None]
+    factor = solver.vectors(len(values))[0] * np.sqrt(values)[:, None]
+    # L L' has no room for negative eigenvalues, which a kernel that was cut off or rounded can have.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, axis.size))
+    missed = context.tally.multiply(FFTProduct(axis, context.team), signs) - signs @ factor.T @ factor
+    if np.linalg.norm(missed) > max(ROUND_OFF, 1e-3 * context.accuracy.tol) * max(values[0], 1):
+        raise UnsuitableError
+    return values, factor
 
 
 class LowRank:

@@ -1,6 +1,6 @@
 """Cheap guesses at a covariance matrix's spectrum, from the Fourier transform of its kernel.
 
-They steer routes and estimates. No result depends on them.
+They steer routes and estimates, and never enter a result.
 """
 
 import math
@@ -42,16 +42,19 @@ def guess_rank(axis: Problem) -> int:
     return math.ceil(np.count_nonzero(values > 16 * EPS * values[0]) * axis.size / len(values))
 
 
+def modes_on_finer_grid(values: np.ndarray, cells: int, nugget: float, energy: float) -> int:
+    """About how many modes capture `energy` on `cells` cells, from the spectrum of that box with fewer."""
+    coarse = len(values)
+    values = np.where(values > ROUND_OFF * values[0], values, 0) * cells / coarse
+    # The coarse spectrum's floor is the finer scales' variance, which all the cells share.
+    flat = nugget + values[-1] * coarse / cells
+    captured = np.cumsum(values - values[-1] + flat)
+    target = min(energy, 1 - ROUND_OFF) * (captured[-1] + flat * (cells - coarse))
+    beyond = (target - captured[-1]) / flat if target > captured[-1] else 0
+    return min(cells, int(np.searchsorted(captured, target) + 1 + beyond))
+
+
 def guess_modes(coarse: Problem, cells: int, nugget: float, energy: float) -> int:
-    """About how many modes capture `energy` on a box of `cells` cells, from that box with fewer cells."""
-    counts, trace = [], cells * (coarse.variance + nugget)
-    for window in (_bohman, _gaussian):  # each errs upwards, so the lower one is the better
-        values = guess_spectrum(coarse, window)
-        values = np.where(values > ROUND_OFF * values[0], values, 0) * cells / coarse.size
-        # The coarse spectrum's floor is the finer scales' variance, which all the cells share.
-        flat = nugget + values[-1] * coarse.size / cells
-        captured = np.cumsum(values - values[-1] + flat)
-        target = min(energy * trace, (captured[-1] + flat * (cells - coarse.size)) * (1 - ROUND_OFF))
-        beyond = (target - captured[-1]) / flat if target > captured[-1] else 0
-        counts.append(int(np.searchsorted(captured, target) + 1 + beyond))
-    return min(*counts, cells)
+    """`modes_on_finer_grid` for a guessed spectrum. Each window errs upwards, so the lower one is better."""
+    spectra = (guess_spectrum(coarse, window) for window in (_bohman, _gaussian))
+    return min(modes_on_finer_grid(values, cells, nugget, energy) for values in spectra)

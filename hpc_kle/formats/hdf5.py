@@ -47,6 +47,7 @@ def write_expansion(group: h5py.Group, kle: Expansion, dtype: DTypeLike | None) 
             "seconds": info.seconds,
             "cuts_repeat": bool(info.cuts_repeat),
             "timings": info.timings,
+            "tol": info.tol,
         }
     )
     group.create_dataset("mask", data=grid.mask, compression="gzip" if grid.mask.size > 4096 else None)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -74,7 +75,9 @@ class Matern(Scaled):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (isinstance(self.nu, float) and self.nu == math.inf):
+        if isinstance(self.nu, Real) and self.nu == math.inf:
+            object.__setattr__(self, "nu", math.inf)
+        else:
             self._require("nu", above=0.0)
 
     def correlation(self, r: np.ndarray) -> np.ndarray:

@@ -157,6 +157,8 @@ def tabulate(grid: Grid, kernel: Kernel) -> Problem:
     table = table.reshape([table.shape[axis] for axis in kept])
     problem = Problem(table, shape, mask.reshape(shape), (0,) * len(shape))
     largest = np.abs(table).max()
+    if not math.isfinite((float(largest) + kernel.nugget) * problem.size):
+        raise InputError(f"The variance of {kernel} overflows when summed over the cells. Use other units.")
     if largest > problem.variance * (1 + 1e-8) or problem.variance + kernel.nugget <= 0:
         raise InputError(
             f"{kernel} is not a covariance: c(0) is {problem.variance:.6g}, |c(h)| reaches {largest:.6g}, "

@@ -21,6 +21,12 @@ def test_the_modes_for_an_energy_are_guessed_within_a_factor_of_two(grid, kernel
     assert abs(np.log2(guess / hk.solve(grid, kernel, energy=energy).n_modes)) < 1
 
 
+def test_a_long_smooth_kernel_is_not_taken_to_need_many_modes():
+    kernel, energy = hk.SquaredExponential(1.0), 0.999999
+    guess = estimate(hk.Grid((128,) * 3), kernel, Request.checked(128**3, energy=energy)).modes
+    assert 1 <= guess / hk.solve(hk.Grid((20,) * 3), kernel, energy=energy).n_modes < 2
+
+
 @pytest.mark.parametrize(
     ("mask", "kernel"),
     [

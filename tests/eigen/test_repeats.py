@@ -55,6 +55,13 @@ def test_nothing_is_dropped_at_machine_precision_either(solver):
         np.testing.assert_allclose(kle.eigenvalues, exact[:count], rtol=1e-13)
 
 
+@pytest.mark.parametrize("solver", ["auto", "arpack", "block"])
+def test_a_cut_through_a_large_eigenspace_follows_the_rule_at_machine_precision(solver):
+    grid, kernel = hk.Grid((40, 20)), hk.Exponential((1e-4, 0.1))  # 40 uncoupled columns
+    kle = hk.solve(grid, kernel, 5, tol=0, solver=solver)
+    np.testing.assert_allclose(kle.eigenvectors, rule(dense_matrix(grid, kernel), 5)[1], atol=1e-9)
+
+
 def test_the_probes_never_change():
     # SplitMix64's published first outputs from the state 0.
     expected = [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]

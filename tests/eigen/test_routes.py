@@ -126,6 +126,18 @@ def test_threads_share_the_work_however_small(kernel, monkeypatch):
     check_part(PLANNERS["auto"](tabulate(WIDE_BLOB, kernel), 50, context(threads=3)), WIDE_BLOB, kernel, 50)
 
 
+def test_low_rank_does_not_drop_small_negative_eigenvalues():
+    cut_off = hk.Custom(lambda h: np.prod(np.exp(-50 * h**2) * (abs(h) < 0.57), axis=-1))
+    check_expansion(hk.solve(WIDE_BLOB, cut_off, 150))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sector_may_be_all_zero():
+    mask = np.ones((41, 41), bool)
+    mask[20] = mask[:, 20] = False
+    check_expansion(hk.solve(hk.Grid(mask.shape, mask=mask), hk.SquaredExponential((1e9, 0.1)), 40))
+
+
 def test_low_rank_modes_with_tiny_eigenvalues_are_orthogonal():
     kle = hk.solve(WIDE_BLOB, hk.SquaredExponential(0.4), 50)
     assert kle.info.route.startswith("low-rank") and kle.eigenvalues[-1] < 1e-8 * kle.eigenvalues[0]

@@ -113,6 +113,8 @@ def test_one_kernel_has_one_spec():
         (lambda: hk.Exponential([]), "length is empty"),
         (lambda: hk.Exponential(1, variance=0), "variance is 0"),
         (lambda: hk.Exponential(1, nugget=-1), "nugget is -1"),
+        (lambda: hk.Exponential(1, variance=1e308), "overflows"),
+        (lambda: hk.Exponential(10**400), "finite number"),
         (lambda: hk.Matern(1, nu=math.nan), "nu is nan"),
         (lambda: hk.PoweredExponential(1, power=2.5), "at most 2"),
         (lambda: hk.Exponential((1, 2, 3)), "one for each axis"),
