@@ -12,6 +12,7 @@ from hpc_kle.eigen.accuracy import EPS
 from hpc_kle.eigen.spectrum import guess_spectrum
 from hpc_kle.operator.problem import SECONDS_PER_POINT, Problem
 
+LOW_RANK_FROM = 1500  # cells; on fewer, factoring the axes costs more than it saves
 TIGHT_TOL = 1e-11  # below this, block Lanczos has no digits to trade for speed
 SECONDS_PER_FLOP = 4e-11  # in a product with a thin block, on one core. Only ratios of such rates matter.
 
@@ -64,7 +65,7 @@ def low_rank_pays(cells: Sequence[int], ranks: Sequence[int], size: int, count: 
     """Whether the axes' factors beat FFTs of `padded` points and orthogonalising long vectors."""
     flops = 4 * sum(math.prod(cells[: a + 1]) * math.prod(ranks[a:]) for a in range(len(cells)))
     saved = SECONDS_PER_POINT * padded + 4 * SECONDS_PER_FLOP * (count + 50) * (size - math.prod(ranks) / 2)
-    return size > 1500 and 2 * count < math.prod(ranks) < 2 * size and 1.3 * SECONDS_PER_FLOP * flops < saved
+    return 2 * count < math.prod(ranks) < 2 * size and 1.3 * SECONDS_PER_FLOP * flops < saved
 
 
 def filter_pays(size: int, count: int, padded: float) -> bool:

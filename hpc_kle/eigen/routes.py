@@ -65,7 +65,7 @@ def _auto(problem: Problem, count: int, context: Context) -> Eigenpairs:
         return Mirror(problem, mirrors, count, _auto, context)
     if crossovers.dense_pays(size, count):
         return _dense(problem, count, context)
-    if axes:
+    if axes and size > crossovers.LOW_RANK_FROM:
         ranks = [guess_rank(axis) for axis in axes]
         if crossovers.low_rank_pays(problem.mask.shape, ranks, size, count, problem.padded):
             try:
