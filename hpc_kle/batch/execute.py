@@ -1,5 +1,6 @@
 """Solving one case and writing its file. This runs in a rank's worker."""
 
+import gc
 import json
 import socket
 import sys
@@ -37,7 +38,10 @@ class Executor:
 
     def prepare(self) -> None:
         """Pay for the imports before the first case, while the rank is still reading the store."""
+        gc.disable()  # collecting among the many objects that Numba makes would only slow the import
         import_module("hpc_kle.solving")
+        gc.freeze()
+        gc.enable()
         sys.path.append(str(self.job.folder))  # a user's kernel may import its neighbours when it is called
 
     def __call__(self, case_id: str, *, rank: int, threads: int) -> Outcome:

@@ -33,7 +33,7 @@ def _fftw_product(grid: hk.Grid, kernel: hk.Kernel) -> Product:
 
 
 def products(quick: bool) -> Rows:
-    """Milliseconds for one product on a box: medians of 15, taken in turn."""
+    """Milliseconds for one product on a box: medians of 7 rounds in turn, of 5 in a row each."""
     kernel = hk.Exponential(0.1)
     for shape in [(16, 16)] if quick else [(256, 256), (1024, 1024), (64, 64, 64), (128, 128, 128)]:
         grid = hk.Grid(shape)
@@ -42,7 +42,7 @@ def products(quick: bool) -> Rows:
         ways += [_fftw_product(grid, kernel)] if find_spec("pyfftw") else []
         for way in ways[1:]:
             np.testing.assert_allclose(way(vector), ways[0](vector), atol=1e-9)
-        rounds = [[1e3 * timed(partial(way, vector))[0] for way in ways] for _ in range(15)]
+        rounds = [[1e3 * timed(partial(way, vector), 5)[0] for way in ways] for _ in range(7)]
         ours, scipy, *fftw = np.median(rounds, axis=0)
         yield {
             "box": " x ".join(map(str, shape)),

@@ -1,5 +1,6 @@
 """Whole solves against the baseline, on two threads, and against OpenTURNS."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib.util import find_spec
 
@@ -59,14 +60,22 @@ def stages(quick: bool) -> Rows:
         yield {"case": name, "products made": info.products, **shares, "the rest": 100 - sum(shares.values())}
 
 
+def _side_by_side(arguments: tuple) -> None:
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda _: hk.solve(*arguments).n_modes, range(2)))
+
+
 def threads(quick: bool) -> Rows:
-    """Seconds on one thread and on two: medians of runs taken in turn."""
+    """Seconds on one thread and on two: medians of runs in turn. `ceiling` is two separate solves' gain."""
     small = {f"{n}² masked, m = {m}": (blob((n, n)), hk.Exponential(0.1), m) for n, m in ((32, 10), (64, 20))}
     for name, arguments in ({name: case(name, quick) for name in "CE"} | small).items():
-        rounds = range(1 if quick else 31 if name in small else 3)
-        runs = [[hk.solve(*arguments, threads=n).info.seconds for n in (1, 2)] for _ in rounds]
-        one, two = np.median(runs, axis=0)
-        yield {"case": name, "one": one, "two": two, "ratio": one / two}
+        ways = [partial(hk.solve, *arguments, threads=n) for n in (1, 2)] + [
+            partial(_side_by_side, arguments)
+        ]
+        rounds = range(1 if quick else 31 if name in small else 5)
+        one, two, both = np.median([[timed(way)[0] for way in ways] for _ in rounds], axis=0)
+        ceiling = None if name in small else 2 * one / both
+        yield {"case": name, "one": one, "two": two, "ratio": one / two, "ceiling": ceiling}
 
 
 def peer(quick: bool) -> Rows:
