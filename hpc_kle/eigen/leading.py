@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -100,22 +101,22 @@ def leading_pairs(
     last, zeroed = runs[-1], np.abs(pairs.values(count)[:count] - values[:count])
     rows, residuals = pairs.vectors(last.stop if whole else count)
     residuals[:count] += zeroed
-    route = pairs.route
+    product = cache(lambda: FFTProduct(problem, context.team))  # most solves never need it
     with context.tally.timing("determinism"):
         orient(rows, values, residuals, runs if whole else runs[:-1], context)
     if not whole:
-        orient_open(rows, values[:count], residuals, last.start, FFTProduct(problem, context.team), context)
+        orient_open(rows, values[:count], residuals, last.start, product(), context)
     promised = Accuracy(request.tol, 1.0).promise(values[0])
     if (doubtful := np.flatnonzero(residuals[:count] > promised)).size:  # these are bounds, and may be loose
-        product = FFTProduct(problem, context.team)
-        residuals[doubtful] = measure_residuals(rows[doubtful], values[doubtful], product, context.tally)
+        residuals[doubtful] = measure_residuals(rows[doubtful], values[doubtful], product(), context.tally)
     if not residuals[:count].max() <= promised:
         raise ConvergenceError(
-            f"The route {route!r} did not converge: a residual is {residuals[:count].max() / values[0]:.1e} "
-            f"of λ₁, and tol is {request.tol:g}. Use a larger tol; is the kernel slightly indefinite?"
+            f"The route {pairs.route!r} did not converge: a residual is "
+            f"{residuals[:count].max() / values[0]:.1e} of λ₁, and tol is {request.tol:g}. "
+            "Use a larger tol; is the kernel slightly indefinite?"
         )
     values = unit * values + nugget
     cut = last.stop > count and bool(values[count - 1] > 0)
     return Leading(
-        values[:count], rows[:count], unit * residuals[:count] / values[0], cut, route, context.tally
+        values[:count], rows[:count], unit * residuals[:count] / values[0], cut, pairs.route, context.tally
     )
