@@ -28,10 +28,14 @@ class Box(Protocol):
 class EqualCells(Geometry):
     """The geometry of a grid that has no other: the cells of its box."""
 
-    kind, structured, north_first = "box", True, True
+    kind = "box"
+    structured = True
+    north_first = True
 
     def __init__(self, grid: Box) -> None:
-        self._grid, self.ndim, self.shape = grid, grid.ndim, (*grid.shape, 1, 1)[: max(3, grid.ndim)]
+        self._grid = grid
+        self.ndim = grid.ndim
+        self.shape = (*grid.shape, 1, 1)[: max(3, grid.ndim)]
         self.n_layers = self.shape[2] if grid.ndim in (2, 3) else 0
         self.placement = Placement.turned((*grid.origin, 0.0)[:2], grid.rotation)
 
@@ -55,7 +59,8 @@ class EqualCells(Geometry):
 
     @cached_property
     def _layers(self) -> Layers:
-        (nx, ny, nz), (dx, dy, dz) = self.shape, (*self._grid.spacing, 1.0, 1.0)[:3]
+        nx, ny, nz = self.shape
+        dx, dy, dz = (*self._grid.spacing, 1.0, 1.0)[:3]
         z = (*self._grid.origin, 0.0, 0.0)[2] + dz * np.arange(nz, -1, -1).reshape(-1, 1, 1)
         faces = (z[:-1], z[1:]) if self.ndim == 3 else (None, None)
         return Layers(Rectangles(np.full(nx, dx), np.full(ny, dy)), *faces)
@@ -68,7 +73,8 @@ class EqualCells(Geometry):
         return self._find(points, mask, layer, 0.0)  # `cell_coordinates` deals with the map and its round-off
 
     def _find(self, points: np.ndarray, mask: np.ndarray, layer: np.ndarray | None, slack: float) -> Found:
-        grid, beyond = self._grid, np.full(len(points), np.nan)
+        grid = self._grid
+        beyond = np.full(len(points), np.nan)
         if layer is not None and self.ndim == 3:
             points = np.column_stack(
                 [points, grid.origin[2] + grid.spacing[2] * (self.n_layers + 0.5 - layer)]
@@ -91,7 +97,8 @@ def cell_coordinates(grid: Box, points: np.ndarray, name: str) -> np.ndarray:
         raise InputError(
             f"{name} are {given}-D, but the grid is {grid.ndim}-D. Give one coordinate for each axis."
         )
-    origin, spacing = np.array(grid.origin[:given]), np.array(grid.spacing[:given])
+    origin = np.array(grid.origin[:given])
+    spacing = np.array(grid.spacing[:given])
     places = np.full((len(points), grid.ndim), 0.5)
     places[:, :given] = _turned(points - origin, -grid.rotation) / spacing
     # A point that is on a face but for the round-off in its coordinates is put on it.
@@ -117,7 +124,8 @@ def axis_directions(grid: Box) -> np.ndarray:
 def _turned(offsets: np.ndarray, degrees: float) -> np.ndarray:
     """Rows of offsets, turned in place in the plane of the first two axes."""
     if degrees:
-        cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+        cos = math.cos(math.radians(degrees))
+        sin = math.sin(math.radians(degrees))
         with np.errstate(invalid="ignore"):
             offsets[:, :2] = offsets[:, :2] @ np.array([[cos, sin], [-sin, cos]])
     return offsets

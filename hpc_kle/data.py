@@ -74,7 +74,8 @@ class Data:
         values, error = (
             np.atleast_1d(numbers(*pair).squeeze()) for pair in (("values", values), ("error", error))
         )
-        points, count = numbers("points", points), len(values)
+        points = numbers("points", points)
+        count = len(values)
         if points.ndim < 2:
             points = points.reshape((1, -1) if count == 1 else (-1, 1))
         rows = np.arange(count) if rows is None else np.array(rows, int)
@@ -87,7 +88,8 @@ class Data:
             raise InputError(
                 f"error has shape {error.shape}. Give one number, or one for each of {count} rows."
             )
-        error, known = np.broadcast_to(error, count), ~np.isnan(values)
+        error = np.broadcast_to(error, count)
+        known = ~np.isnan(values)
         if not known.any():
             raise InputError("The data hold no value. Give at least one, or solve without data.")
         if (bad := np.isinf(values)).any():
@@ -176,7 +178,8 @@ def observe(data: Data, grid: Domain) -> Observations:
         warn(f"Left out {left_out.sum()} of {len(data)} data {where}: {name_rows(data.rows[left_out])}.")
     if hint:
         warn(hint)
-    data, cells = Data(**{name: column[used] for name, column in data.columns().items()}), found.cells[used]
+    data = Data(**{name: column[used] for name, column in data.columns().items()})
+    cells = found.cells[used]
     by_box = isinstance(grid, Grid) and data.layer is None
     by_box = by_box and np.array_equal(grid.plain_cells().find(data.points, grid.mask).cells, cells)
     observations = combined(data, grid, cells, by_box=by_box)
@@ -202,7 +205,8 @@ def _warn_of_shared_cells(data: Data, targets: np.ndarray) -> None:
         return
     crowded = (counts > 1).sum()
     said = f"Combined {shared.sum()} data that share cells into {crowded}, as means weighted by their errors"
-    points, places = data.points[shared], np.column_stack([targets, data.points[:, :2]])[shared]
+    points = data.points[shared]
+    places = np.column_stack([targets, data.points[:, :2]])[shared]
     # A log has samples at many depths. In a deviated well their x and y differ too, and there are many.
     upright = points.shape[1] == 3 and len(np.unique(places, axis=0)) == crowded
     if shared.sum() > _FEW_ROWS or (upright and len(np.unique(points, axis=0)) == len(points)):
@@ -213,7 +217,8 @@ def _warn_of_shared_cells(data: Data, targets: np.ndarray) -> None:
 
 def _reasons(grid: Domain, found: Found) -> list[tuple[np.ndarray, str]]:
     """The rows that are left out for each reason that applies, with the words for it."""
-    outside, beyond = found.cells < 0, np.where(found.cells < 0, found.beyond, np.nan)
+    outside = found.cells < 0
+    beyond = np.where(found.cells < 0, found.beyond, np.nan)
 
     def by(rows: np.ndarray) -> str:
         low, high = (

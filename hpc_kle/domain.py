@@ -78,7 +78,8 @@ class Domain(ABC):
     weights: np.ndarray | None = None  # each active cell's volume over their mean, unless all are equal
 
     def __init__(self, shape: tuple[int, ...], mask: ArrayLike, crs: str | None) -> None:
-        self.shape, self.mask = shape, _checked_mask(mask, shape)
+        self.shape = shape
+        self.mask = _checked_mask(mask, shape)
         self.n_active = int(np.count_nonzero(self.mask))
         if crs is not None:
             self.crs = str(crs)
@@ -254,7 +255,8 @@ class Domain(ABC):
     @cached_property
     def length_scales(self) -> tuple[float, float] | None:
         """About the smallest cell's width, and the longest side of them all; or None for one point."""
-        cells, active = self.plain_cells(), self.mask.ravel()
+        cells = self.plain_cells()
+        active = self.mask.ravel()
         sides = np.ptp(cells.centres()[active], axis=0)
         if not sides.any():
             return None

@@ -24,9 +24,11 @@ class KLEWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a KLEWarning that points at the user's own line, however deep in the package it arises."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in ("hpc_kle", "functools"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, KLEWarning, stacklevel=level)
 
 

@@ -357,7 +357,8 @@ class Expansion:
         InputError
             If an argument is negative or not whole.
         """
-        wanted, root = streams.realisations(n, start), streams.root(seed)
+        wanted = streams.realisations(n, start)
+        root = streams.root(seed)
         xi = np.empty((len(wanted), self.n_modes))
         for index, row in zip(wanted, xi, strict=True):
             streams.coefficient_stream(root, index).standard_normal(out=row)
@@ -413,7 +414,8 @@ class Expansion:
         >>> np.array_equal(kle.sample(1, seed=1, start=5, mean=-4, log=10, tail=True)[0], fields[5])
         True
         """
-        root, wanted = streams.root(seed), streams.realisations(n, start)
+        root = streams.root(seed)
+        wanted = streams.realisations(n, start)
         marginal = self._marginal(mean, log, transform, (len(wanted),))
         return self._draw(wanted, root, marginal, gaussian_mean(self._whole, marginal), tail=tail)
 
@@ -441,7 +443,8 @@ class Expansion:
         InputError
             If the fields would not fit in memory, or the expansion is from a file that lacks its kernel.
         """
-        wanted, root = streams.realisations(n, start), streams.root(seed)
+        wanted = streams.realisations(n, start)
+        root = streams.root(seed)
         return self._draw(
             wanted, root, Marginal(), 0.0, xi=np.broadcast_to(0.0, (len(wanted), self.n_modes)), tail=True
         )
@@ -523,7 +526,8 @@ class Expansion:
         """
         if self.data is None:
             raise InputError("This expansion has no data to cross-validate. Solve with data.")
-        whole, marginal = self._whole_field(), self._marginal(mean, log, transform)
+        whole = self._whole_field()
+        marginal = self._marginal(mean, log, transform)
         for doubt in transform_doubts(whole.model, marginal):
             warn(doubt)
         return whole.cross_validate(marginal)
@@ -588,12 +592,15 @@ class Expansion:
     ) -> np.ndarray:
         """The realisations  mean + U (√Λ ξ - U'z) + z,  with a draw z or none. `xi` replaces their own ξ."""
         work = min(len(wanted), SAMPLE_BATCH) * self.grid.n_active
-        task, remedy = f"Drawing {len(wanted):,} fields", "Draw them in batches, with `start`"
+        task = f"Drawing {len(wanted):,} fields"
+        remedy = "Draw them in batches, with `start`"
         require_memory(8 * (len(wanted) * self.grid.mask.size + work), task, remedy)
         fields = np.empty((len(wanted), *self.grid.shape))
-        noise, unmasked = np.empty(self._whole_field().draws if tail else 0), self.grid.mask.all()
+        noise = np.empty(self._whole_field().draws if tail else 0)
+        unmasked = self.grid.mask.all()
         for first in range(0, len(wanted), SAMPLE_BATCH):
-            batch, out = wanted[first : first + SAMPLE_BATCH], fields[first : first + SAMPLE_BATCH]
+            batch = wanted[first : first + SAMPLE_BATCH]
+            out = fields[first : first + SAMPLE_BATCH]
             values = out.reshape(len(batch), -1) if unmasked else np.empty((len(batch), self.grid.n_active))
             own = self.coefficients(len(batch), root, batch[0]) if xi is None else xi[first:][: len(batch)]
             weights = own * np.sqrt(self.eigenvalues)
@@ -631,7 +638,8 @@ class Expansion:
         return active
 
     def __repr__(self) -> str:
-        model, kernel = model_of(self), str(self.kernel or "a custom kernel")
+        model = model_of(self)
+        kernel = str(self.kernel or "a custom kernel")
         if model and model.labels is not None:
             kernel = f"{len(model.kernels)} zones" + (f" of {kernel}" if self.kernel else "")
         kernel += ", scaled" if model and model.scale is not None else ""

@@ -169,10 +169,8 @@ class Grid(Domain):
         sides = _per_axis("extent", 1.0 if extent is None else extent, self.ndim, 0.0)
         self.spacing = tuple(side / n for side, n in zip(sides, self.shape, strict=True))
         if spacing is not None:
-            implied, self.spacing = (
-                self.spacing,
-                _per_axis("spacing", _even(spacing, self.shape), self.ndim, 0.0),
-            )
+            implied = self.spacing
+            self.spacing = _per_axis("spacing", _even(spacing, self.shape), self.ndim, 0.0)
             if extent is not None and not np.allclose(implied, self.spacing, rtol=1e-12, atol=0):
                 raise InputError(
                     f"extent {sides} over shape {self.shape} makes cells of {implied}, "

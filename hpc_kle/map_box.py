@@ -41,10 +41,12 @@ class MapBox(NamedTuple):
 
 def map_box(grid: Grid) -> MapBox:
     """The box that fits the active cells best in plan, by least squares. Its z is that of the grid's own."""
-    geometry, ndim = grid.geometry, grid.ndim
+    geometry = grid.geometry
+    ndim = grid.ndim
     if geometry is None or ndim < 2:
         return MapBox(grid, False, np.zeros(ndim))
-    active, frame = np.flatnonzero(grid.mask), geometry.frame
+    active = np.flatnonzero(grid.mask)
+    frame = geometry.frame
     sample = active[np.linspace(0, len(active) - 1, min(len(active), _SAMPLE)).astype(int)]
     steps = np.array([(i, j, k) for k in (0, 1) for i, j in RING.T])[: 4 * (geometry.ndim - 1), :ndim]
     indices = np.argwhere(grid.mask)
@@ -52,7 +54,8 @@ def map_box(grid: Grid) -> MapBox:
     corners = geometry.corners(sample).reshape(len(sample), len(steps), -1).swapaxes(0, 1)
     points = np.vstack([*corners, geometry.centres()[active]])[:, :ndim]
     known = np.isfinite(points).all(axis=1)
-    places, points = places[known], points[known]
+    places = places[known]
+    points = points[known]
 
     def fitting(box: Grid, mirrored: bool) -> MapBox:
         own = places.copy()
@@ -60,7 +63,8 @@ def map_box(grid: Grid) -> MapBox:
         errors = (map_coordinates(box, own) - frame.to_map(points)) @ box.directions()[:ndim, :ndim]
         return MapBox(box, mirrored, np.abs(errors).max(axis=0) / box.spacing)
 
-    own, mirrored = fitting(grid.with_geometry(None), False), bool(np.linalg.det(frame.matrix) < 0)
+    own = fitting(grid.with_geometry(None), False)
+    mirrored = bool(np.linalg.det(frame.matrix) < 0)
     (dx, x), (dy, y) = (np.polyfit(places[:, axis], points[:, axis], 1) for axis in (0, 1))
     corner = frame.to_map(np.array([x, y + mirrored * dy * grid.shape[1]]))
     spacing = [float(f"{abs(step) * frame.factor:.10g}") for step in (dx, dy)]

@@ -36,7 +36,8 @@ def refuse_both(log: Any, transform: Any) -> None:
 
 def _named(data: Data, bad: np.ndarray) -> str:
     """The start of a message about these rows."""
-    values, rows = data.values[bad], name_rows(data.rows[bad])
+    values = data.values[bad]
+    rows = name_rows(data.rows[bad])
     if (values == values[0]).all():
         return f"The data's value is {values[0]:g} in {rows}"
     return f"The data have values such as {values[0]:g} in {rows}"
@@ -143,7 +144,8 @@ def _checked_mean(grid: Domain, mean: Any, fields: tuple[int, ...]) -> np.ndarra
     mean = numbers("mean", mean)
     if not mean.ndim:
         return number("mean", mean)
-    stack, own = mean.shape[: -len(grid.shape)], mean.shape[-len(grid.shape) :]
+    stack = mean.shape[: -len(grid.shape)]
+    own = mean.shape[-len(grid.shape) :]
     if not stack or not fields:
         return on_active_cells(grid, "mean", mean)
     if stack == (1,) * len(fields):
@@ -202,7 +204,8 @@ def lognormal_parameters(mean: float, std: float, log: LogBase = "e") -> tuple[f
     >>> round(mean, 2), round(variance, 3)
     (-4.81, 0.093)
     """
-    mean, std = number("mean", mean, above=0.0), number("std", std, least=0.0)
+    mean = number("mean", mean, above=0.0)
+    std = number("std", std, least=0.0)
     variance = math.log1p((std / mean) ** 2)
     ln_base = Marginal(log=log_base(log or "")).ln_base
     return (math.log(mean) - variance / 2) / ln_base, variance / ln_base**2

@@ -109,7 +109,9 @@ class Mesh(Domain):
         return Centres(self.centres.reshape(-1, self.ndim), self.volumes.ravel(), self.shape)
 
     def zone_domains(self, numbered: np.ndarray) -> Iterator["Mesh"]:
-        zones, centres, volumes = numbered[self.mask], self.active_centres, self.volumes[self.mask]
+        zones = numbered[self.mask]
+        centres = self.active_centres
+        volumes = self.volumes[self.mask]
         for cells in np.split(np.argsort(zones, kind="stable"), np.cumsum(np.bincount(zones)[1:-1])):
             yield Mesh(centres[cells], volumes[cells])
 
@@ -145,9 +147,11 @@ class Mesh(Domain):
         return hash(self._digest)
 
     def __repr__(self) -> str:
-        volumes, measure = self.volumes[self.mask], ("lengths", "areas", "volumes")[self.ndim - 1]
+        volumes = self.volumes[self.mask]
+        measure = ("lengths", "areas", "volumes")[self.ndim - 1]
         sizes = f"{measure} of {volumes.min():.3g}" + f" to {volumes.max():.3g}" * (self.weights is not None)
-        cells, unit = " x ".join(map(str, self.shape)), self.unit_note() and f", in{self.unit_note()}"
+        cells = " x ".join(map(str, self.shape))
+        unit = self.unit_note() and f", in{self.unit_note()}"
         x, y, _ = self.directions()[:, 0]
         angle = round(math.degrees(math.atan2(y, x)), 6)
         turned = f", turned {angle:g}°" if angle else ""

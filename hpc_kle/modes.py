@@ -92,7 +92,9 @@ class DenseModes(Modes):
     """Modes in one array. Its repeatable products are the compiled ones of `operator.blocks`."""
 
     def __init__(self, array: np.ndarray) -> None:
-        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+        self._array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
 
     def array(self) -> np.ndarray:
         return self._array
@@ -138,7 +140,9 @@ class CompactModes(Modes):
     dtype = np.dtype(float)
 
     def __init__(self, basis: Basis, short: Modes) -> None:
-        self.basis, self.short, self.shape = basis, short, (basis.shape[0], short.shape[1])
+        self.basis = basis
+        self.short = short
+        self.shape = (basis.shape[0], short.shape[1])
         self._array: np.ndarray | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -151,7 +155,8 @@ class CompactModes(Modes):
 
     def rows(self, modes: slice) -> np.ndarray:
         short = np.ascontiguousarray(self.short.rows(modes), float)
-        rows, step = np.zeros((len(short), self.shape[0])), _BLOCK // self.shape[0] + 1
+        rows = np.zeros((len(short), self.shape[0]))
+        step = _BLOCK // self.shape[0] + 1
         for some in (slice(first, first + step) for first in range(0, len(rows), step)):
             self.basis.add_to(rows[some], short[some])
         return rows

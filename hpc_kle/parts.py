@@ -96,7 +96,8 @@ class Kernels(Part):
     _TABLE_DETAILS = ("reach", "nugget", "embedding", "precision", "stand_in")
 
     def stored(self, value: dict[int, Kernel]) -> Stored:
-        entries, tables = {label: stored_spec(kernel) for label, kernel in value.items()}, {}
+        entries = {label: stored_spec(kernel) for label, kernel in value.items()}
+        tables = {}
         for label, kernel in value.items():
             if isinstance(kernel, Tabulated):
                 entries[label] |= {key: getattr(kernel, key) for key in self._TABLE_DETAILS}
@@ -215,7 +216,8 @@ class Measurements(Part):
 class KrigingMethod(Part):
     """Whether the mean is known, or has an unknown constant added to it."""
 
-    key, needs = "kriging", "data"
+    key = "kriging"
+    needs = "data"
     _METHODS = ("simple", "ordinary")
 
     def checked(self, value: Any, grid: Domain) -> str:
@@ -230,7 +232,8 @@ class KrigingMethod(Part):
 class TrendTerms(Part):
     """Further terms of the mean whose multiples are unknown. A constant alone is left to `KrigingMethod`."""
 
-    key, needs = "trend", "data"
+    key = "trend"
+    needs = "data"
 
     def checked(self, value: Any, grid: Domain) -> Trend | None:
         trend = Trend.checked(value, grid)

@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from hpc_kle.errors import InputError
 
 Listener = Callable[[str, int, int], None]  # takes the stage, the pairs that have converged, and those wanted
-DELAY, LINE_GAP = 3.0, 10.0  # seconds: before the first line, and between lines in a log
+DELAY = 3.0
+LINE_GAP = 10.0  # seconds: before the first line, and between lines in a log
 
 
 @contextmanager
@@ -20,7 +21,8 @@ def listening(progress: bool | Listener) -> Iterator[Listener | None]:
     if callable(progress) or not progress:
         yield progress or None
         return
-    state, ended = ["set-up"], threading.Event()
+    state = ["set-up"]
+    ended = threading.Event()
 
     def note(stage: str, converged: int, wanted: int) -> None:
         state[0] = f"{stage}, {converged:,} of {wanted:,} pairs converged" if wanted else stage
@@ -36,7 +38,10 @@ def listening(progress: bool | Listener) -> Iterator[Listener | None]:
 
 
 def _print_until(ended: threading.Event, state: list[str]) -> None:
-    start, wait, terminal, width = time.monotonic(), DELAY, sys.stderr.isatty(), 0
+    start = time.monotonic()
+    wait = DELAY
+    terminal = sys.stderr.isatty()
+    width = 0
     while not ended.wait(wait):
         seconds = time.monotonic() - start
         line = f"{seconds:.0f} s: {state[0]}"

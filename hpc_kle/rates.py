@@ -11,14 +11,14 @@ FLOP = 4e-11  # for each operation, in a matrix product with a thin block
 
 # The rest were adjusted by trial, until the predicted times of solves were near the measured ones.
 LOOK_UP = 4e-9  # to read one entry of K from the kernel's table
-LAPACK_CUBIC, LAPACK_QUADRATIC = (
-    1.5e-10,
-    7e-8,
-)  # for all eigenpairs, over the cube and the square of the order
+LAPACK_CUBIC = 1.5e-10
+LAPACK_QUADRATIC = 7e-8  # for all eigenpairs, over the cube and the square of the order
 ARPACK_ENTRY = 3e-9  # for each cell and each pair of basis vectors
 LANCZOS_STEP = 3e-5  # the interpreter's time for each vector of block Lanczos
-KRONECKER_LIFT, COARSE_LIFT = 1e-9, 4e-9  # to form one entry of the eigenvectors
-TILE_READ, TILE_FLOP = 1.6e-10, 4e-11  # to read and to use one matrix entry, in a coarse product
+KRONECKER_LIFT = 1e-9
+COARSE_LIFT = 4e-9  # to form one entry of the eigenvectors
+TILE_READ = 1.6e-10
+TILE_FLOP = 4e-11  # to read and to use one matrix entry, in a coarse product
 TILE_POINT = 5e-9  # to transform one number, in a coarse product
 TILE_SET_UP = 5e-8  # to compute one matrix entry of a coarse product
 COLUMN_FIT = 1.5e-9  # for each cell, to fit polynomials to one datum's column of K

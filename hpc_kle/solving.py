@@ -213,7 +213,8 @@ def solve_model(
         found.modes.array().T[...] /= np.sqrt(model.grid.weights)
     variance = kriged.diagonal() if isinstance(kriged, Conditioned) and kriged.knows_variance else None
 
-    seconds, timings = time.perf_counter() - start, dict(found.tally.seconds)
+    seconds = time.perf_counter() - start
+    timings = dict(found.tally.seconds)
     timings["other"] = seconds - sum(timings.values())
     details: dict[str, Any] = {"cuts_repeat": found.cuts_repeat, "timings": timings, "tol": request.tol}
     info = SolveInfo(found.route, found.tally.products, found.residuals, seconds, **details)
@@ -230,7 +231,8 @@ def _pairs(
     model: Model, request: Request, product_tol: float, listener: Listener | None
 ) -> tuple[Matrix, Matrix, Leading]:
     """The model's covariance, the matrix that the solvers see, and the latter's leading pairs."""
-    start, room = time.perf_counter(), cache(available_memory)
+    start = time.perf_counter()
+    room = cache(available_memory)
 
     def check(need: Plan) -> None:
         if need.memory > ALWAYS_FITS and need.memory > room():

@@ -18,7 +18,8 @@ from hpc_kle.domain import numbers
 from hpc_kle.errors import InputError, did_you_mean, number
 from hpc_kle.transforms import Distribution, NormalScore, Transform
 
-_NORMAL_SCORE, _DISCRETE = "normal-score", "discrete"
+_NORMAL_SCORE = "normal-score"
+_DISCRETE = "discrete"
 _WORDS = {"inf": math.inf, "none": None}
 
 
@@ -46,7 +47,8 @@ def transform_text(value: Any) -> str | None:
             _distribution(value)  # this checks the arguments
     elif isinstance(value, NormalScore):
         given = {"values": value.values, "weights": value.weights, "bounds": value.bounds}
-        name, arguments = _NORMAL_SCORE, _bound(_NORMAL_SCORE, [], given)
+        name = _NORMAL_SCORE
+        arguments = _bound(_NORMAL_SCORE, [], given)
     else:
         name, arguments = _named(Distribution(value))
     words = (f"{key}={np.asarray(each).tolist()}" for key, each in arguments.items())
@@ -56,11 +58,9 @@ def transform_text(value: Any) -> str | None:
 def _named(distribution: Distribution) -> tuple[str, dict[str, Any]]:
     """The name and arguments that give a SciPy distribution again."""
     source = distribution.source
-    family, places, keywords = (
-        getattr(source, "dist", source),
-        getattr(source, "args", ()),
-        getattr(source, "kwds", {}),
-    )
+    family = getattr(source, "dist", source)
+    places = getattr(source, "args", ())
+    keywords = getattr(source, "kwds", {})
     if hasattr(family, "xk") and not places and not keywords:
         return _DISCRETE, _bound(_DISCRETE, [family.xk, family.pk], {})
     name = getattr(family, "name", "")

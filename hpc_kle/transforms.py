@@ -13,7 +13,8 @@ from hpc_kle.domain import numbers
 from hpc_kle.errors import InputError, number
 
 # Φ(-37.5) is about the least normal float. A discrete distribution compares with 1 - Φ, which ends sooner.
-_FARTHEST, _FARTHEST_DISCRETE = 37.5, 7.0
+_FARTHEST = 37.5
+_FARTHEST_DISCRETE = 7.0
 _CHUNK = 2**16  # values that SciPy is given at a time, since it makes many copies of them
 
 
@@ -73,12 +74,15 @@ class Distribution(Transform):
         values = np.array(gaussian, float, order="C")
         flat = values.reshape(-1)
         for part in (flat[first : first + _CHUNK] for first in range(0, flat.size, _CHUNK)):
-            upper, beyond = part > 0, scipy.special.ndtr(-np.minimum(np.abs(part), farthest))
-            part[~upper], part[upper] = self._ppf(beyond[~upper]), self._isf(beyond[upper])
+            upper = part > 0
+            beyond = scipy.special.ndtr(-np.minimum(np.abs(part), farthest))
+            part[~upper] = self._ppf(beyond[~upper])
+            part[upper] = self._isf(beyond[upper])
         return np.clip(values, *self.bounds, out=values)
 
     def to_gaussian(self, values: ArrayLike) -> np.ndarray:
-        below, above = self.source.cdf(values), self._sf(values)
+        below = self.source.cdf(values)
+        above = self._sf(values)
         return np.where(below <= above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
 
     def __eq__(self, other: object) -> bool:
@@ -137,13 +141,17 @@ class NormalScore(Transform):
 
         def scores(into: np.ndarray | float) -> np.ndarray:
             """The score at this fraction of the way through each level's share."""
-            lower, upper = below + into * shares, above[::-1] + (1 - into) * shares
+            lower = below + into * shares
+            upper = above[::-1] + (1 - into) * shares
             quantile = scipy.special.ndtri(np.minimum(lower, upper) / shares.sum())
             return np.where(lower <= upper, quantile, -quantile)
 
         # A level's first and last copy bound an interval of scores, which is a point if there is one copy.
-        self._levels, self._tied, self._middle = levels, counts > 1, scores(0.5)
-        self._first, self._last = scores(0.5 / counts), scores(1 - 0.5 / counts)
+        self._levels = levels
+        self._tied = counts > 1
+        self._middle = scores(0.5)
+        self._first = scores(0.5 / counts)
+        self._last = scores(1 - 0.5 / counts)
         self._slope = (levels[-1] - levels[0]) / (self._last[-1] - self._first[0])
 
     def _ends(self) -> list[tuple[int, float, float, float]]:
@@ -166,7 +174,8 @@ class NormalScore(Transform):
         ndarray
             Of the same shape, in the field's own units.
         """
-        scores, knots = np.asarray(gaussian, float), np.column_stack([self._first, self._last]).ravel()
+        scores = np.asarray(gaussian, float)
+        knots = np.column_stack([self._first, self._last]).ravel()
         values = np.asarray(np.interp(scores, knots, self._levels.repeat(2)))
         for sign, score, value, bound in self._ends():
             beyond = sign * (scores - score) > 0
@@ -190,7 +199,8 @@ class NormalScore(Transform):
         ndarray
             Of the same shape. It is not finite for values that the field never takes.
         """
-        given, levels = np.asarray(values, float), self._levels
+        given = np.asarray(values, float)
+        levels = self._levels
         k = np.clip(np.searchsorted(levels, given, side="right") - 1, 0, len(levels) - 2)
         way = (given - levels[k]) / (levels[k + 1] - levels[k])
         scores = self._last[k] + way * (self._first[k + 1] - self._last[k])

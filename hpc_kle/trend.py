@@ -44,7 +44,8 @@ class Trend:
     def checked(cls, value: Any, places: Domain | int) -> Self:
         """The trend for the argument `trend`, on a domain or at so many points. Otherwise an InputError."""
         several = _is_list_of_terms(value, places.shape if isinstance(places, Domain) else (places,))
-        words, arrays = set(), []
+        words = set()
+        arrays = []
         for index, term in enumerate(value if several else [value]):
             if isinstance(term, str):
                 words |= {"constant", _word(term)}
@@ -64,7 +65,8 @@ def _is_list_of_terms(value: Any, shape: tuple[int, ...]) -> bool:
     """Whether `value` lists terms. A list of numbers, or of rows that fill `shape`, is a single array."""
     if not isinstance(value, list | tuple):
         return False
-    lengths, first = [], value
+    lengths = []
+    first = value
     while isinstance(first, list | tuple) and first:
         lengths.append(len(first))
         first = first[0]
@@ -103,7 +105,9 @@ class Terms:
     """
 
     def __init__(self, size: int, constants: int = 0, zone: np.ndarray | None = None) -> None:
-        self.size, self.constants, self.rows = size, constants, np.empty((0, size))
+        self.size = size
+        self.constants = constants
+        self.rows = np.empty((0, size))
         self._zone = np.broadcast_to(0, size) if zone is None else zone
 
     @classmethod
@@ -140,7 +144,8 @@ class Terms:
         wanted = list(trend.arrays)
         if "linear" in trend.words:
             # A coordinate that adds nothing anywhere is left out, as z is in a single flat layer.
-            spanned, names = cls(terms.size, terms.constants, terms._zone), [*"xyz", *range(4, 65)]
+            spanned = cls(terms.size, terms.constants, terms._zone)
+            names = [*"xyz", *range(4, 65)]
             axes = [Named(f"'linear' in {name}", axis) for name, axis in zip(names, points.T, strict=False)]
             wanted[:0] = [axis for axis in axes if spanned._add(axis.values, everywhere)]
         earlier = ["'zones'" if "zones" in trend.words else "'constant'"] * bool(terms.constants)
@@ -185,7 +190,8 @@ class Terms:
         largest = float(np.abs(values).max())
         row = np.ldexp(values.astype(float), -np.frexp(largest)[1])  # a power of two changes no digit
         spread = row.std() if self.constants else np.sqrt(np.mean(row**2))
-        zone, earlier = self._zone[observed], self.rows[:, observed]
+        zone = self._zone[observed]
+        earlier = self.rows[:, observed]
         for _ in range(2):  # the second pass removes the round-off of the first
             if self.constants:
                 row -= (np.bincount(zone, row[observed]) / np.bincount(zone))[self._zone]

@@ -30,7 +30,8 @@ def flow_through(k: np.ndarray) -> float:
     between = sparse.coo_array((2 / (1 / k.flat[a] + 1 / k.flat[b]), (a, b)), shape=(k.size, k.size))
     between = between + between.T
     west, east = np.zeros((2, *k.shape))
-    west[0], east[-1] = 2 * k[0], 2 * k[-1]  # the sides are half a cell away
+    west[0] = 2 * k[0]
+    east[-1] = 2 * k[-1]  # the sides are half a cell away
     matrix = sparse.diags_array(between.sum(axis=1) + (west + east).ravel()) - between
     return float(east.ravel() @ spsolve(matrix.tocsc(), west.ravel()))
 

@@ -35,7 +35,8 @@ def padded_spectrum(grid: hk.Grid, kernel: hk.Kernel) -> tuple[list[int], np.nda
 def scipy_product(grid: hk.Grid, kernel: hk.Kernel) -> Product:
     """K v by rfftn and irfftn on the whole padded box."""
     padded, spectrum = padded_spectrum(grid, kernel)
-    box, corner = np.zeros(grid.shape), tuple(slice(n) for n in grid.shape)
+    box = np.zeros(grid.shape)
+    corner = tuple(slice(n) for n in grid.shape)
     cells = ... if grid.mask.all() else grid.mask
 
     def product(vector: np.ndarray) -> np.ndarray:

@@ -42,7 +42,8 @@ def layered(n: int, layers: int, *, polygons: bool = False) -> Geometry:
     z = -_depths(*np.meshgrid(faces[1:], faces[1:]), layers)
     if not polygons:
         return Layers(Rectangles(np.diff(faces), np.diff(faces)), z[:-1], z[1:], PLACE)
-    vertices, z = np.stack(np.meshgrid(faces, faces), axis=-1).reshape(-1, 2), z.reshape(layers + 1, -1)
+    vertices = np.stack(np.meshgrid(faces, faces), axis=-1).reshape(-1, 2)
+    z = z.reshape(layers + 1, -1)
     return Layers(Polygons(vertices, _rings(n)), z[:-1], z[1:], PLACE)
 
 
@@ -84,13 +85,16 @@ def locate(quick: bool) -> Rows:
         corners = geometry.corners(cells)
         # In a cell that has all but pinched out, a point is on a face, and as much in the next cell.
         thick = np.flatnonzero(np.diff(corners[..., 2], axis=1).mean(axis=(1, 2)) > 0.01)[: len(cells) // 2]
-        cells, corners = cells[thick], corners[thick]
+        cells = cells[thick]
+        corners = corners[thick]
         u, v, w = rng.uniform(0.01, 0.99, (3, len(cells), 1))
         a, b, c, d = (corners[:, 0] * (1 - w[..., None]) + corners[:, 1] * w[..., None]).swapaxes(0, 1)
         points = geometry.frame.to_map((a * (1 - u) + b * u) * (1 - v) + (d * (1 - u) + c * u) * v)
-        fresh, start = copy.copy(geometry), time.process_time()  # a copy has nothing that was made on demand
+        fresh = copy.copy(geometry)
+        start = time.process_time()  # a copy has nothing that was made on demand
         found = fresh.find(points, np.ones(geometry.size, bool)).cells
-        seconds, right = time.process_time() - start, int((found == cells).sum())
+        seconds = time.process_time() - start
+        right = int((found == cells).sum())
         yield {
             "model": name,
             "cells": geometry.size,

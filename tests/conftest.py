@@ -23,7 +23,7 @@ def workplace(tmp_path, monkeypatch):
     flow = tmp_path / "jobs/valley/flow.py"
     flow.write_text(flow.read_text().replace("REALISATIONS = 25", "REALISATIONS = 2"))
     study = tmp_path / "jobs/basin/study.py"
-    study.write_text(re.sub(r"MEMBERS, STEPS = .*", "MEMBERS, STEPS = 4, 1", study.read_text()))
+    study.write_text(re.sub(r"MEMBERS = .*\nSTEPS = .*", "MEMBERS = 4\nSTEPS = 1", study.read_text()))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     return tmp_path

@@ -106,7 +106,8 @@ def cell_centres(grid):
 def dense_kriging(matrix, grid, data, ordinary=False):
     """The weights (n_active, n) from the textbook system, with a row for every datum, and the covariance."""
     cells = np.abs(cell_centres(grid)[:, None] - data.points).sum(axis=-1).argmin(axis=0)
-    system, right = matrix[np.ix_(cells, cells)] + np.diag(data.error**2), matrix[cells]
+    system = matrix[np.ix_(cells, cells)] + np.diag(data.error**2)
+    right = matrix[cells]
     if ordinary:
         system = np.block([[system, np.ones((len(cells), 1))], [np.ones(len(cells)), 0]])
         right = np.vstack([right, np.ones(len(matrix))])
@@ -117,7 +118,8 @@ def dense_kriging(matrix, grid, data, ordinary=False):
 def universal_kriging(matrix, cells, error, terms):
     """The weights (n_active, n) and the covariance from the textbook system, with `terms` as rows."""
     terms = np.reshape(terms, (-1, len(matrix)))
-    at_data, zeros = terms[:, cells], np.zeros((len(terms),) * 2)
+    at_data = terms[:, cells]
+    zeros = np.zeros((len(terms),) * 2)
     system = np.block([[matrix[np.ix_(cells, cells)] + np.diag(error**2), at_data.T], [at_data, zeros]])
     right = np.vstack([matrix[cells], terms])
     solution = np.linalg.solve(system, right)

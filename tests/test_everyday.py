@@ -9,7 +9,8 @@ from tests.oracle import SOLVERS, check_expansion, dense_matrix, lopsided
 
 
 def test_a_kernel_and_a_gstools_model_add():
-    ours, theirs = hk.Exponential(0.2), gs.Gaussian(dim=2, len_scale=0.3, nugget=0.1)
+    ours = hk.Exponential(0.2)
+    theirs = gs.Gaussian(dim=2, len_scale=0.3, nugget=0.1)
     lags = np.array([[0.0, 0.0], [0.1, 0.2]])
     for total in (ours + theirs, sum([ours, theirs])):
         np.testing.assert_allclose(total(lags), ours(lags) + theirs.cov_nugget(np.hypot(*lags.T)))

@@ -13,7 +13,8 @@ import pytest
 import hpc_kle as hk
 
 pytestmark = pytest.mark.usefixtures("workplace", "modflow")
-BASIN, MODEL = Path("jobs/basin"), Path("jobs/valley/model")
+BASIN = Path("jobs/basin")
+MODEL = Path("jobs/valley/model")
 
 
 def table(name):
@@ -29,15 +30,18 @@ def table(name):
 def test_the_study_fits_the_heads_and_keeps_the_wells_and_the_spread():
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", BASIN / "study.py", "out"]
     subprocess.run([*command, "--members", "51", "--steps", "3"], check=True, timeout=600)
-    summary, found = json.loads(Path("out/summary.json").read_text()), dict(np.load("out/ensembles.npz"))
-    prior, posterior = summary["prior"], summary["posterior"]
+    summary = json.loads(Path("out/summary.json").read_text())
+    found = dict(np.load("out/ensembles.npz"))
+    prior = summary["prior"]
+    posterior = summary["posterior"]
     assert posterior["misfit"] < prior["misfit"] / 3
     # The fitted kernel's exact band holds 83%. That of 51 members is narrower, and the smoother shrinks it.
     assert 0.76 < prior["coverage"] < 0.84 and 0.5 < posterior["coverage"] < 0.9
     assert posterior["width"] < prior["width"]
     assert Path("out/basin.png").stat().st_size > 50_000
 
-    (conductivities, wells), (heads, piezometers) = table("wells.csv"), table("heads.csv")
+    conductivities, wells = table("wells.csv")
+    heads, piezometers = table("heads.csv")
     truth = np.loadtxt(BASIN / "truth.txt").reshape(3, -1)
     for stage, scores in summary.items():
         fields = found[stage]
@@ -66,7 +70,8 @@ def test_the_basin_is_what_its_script_invents():
     def contents():
         return {path: path.read_text() for path in [*BASIN.glob("model/*"), BASIN / "wells.csv"]}
 
-    kept, heads = contents(), table("heads.csv")[0]
+    kept = contents()
+    heads = table("heads.csv")[0]
     for path in [*kept, BASIN / "heads.csv"]:
         path.unlink()
     subprocess.run([sys.executable, BASIN / "invent.py"], check=True, timeout=200)
@@ -81,7 +86,9 @@ def test_a_marker_at_map_coordinates_lands_in_the_cell_that_modflow_has_there():
     theirs = (
         flopy.mf6.MFSimulation.load(sim_ws=MODEL, load_only=["dis"], verbosity_level=0).get_model().modelgrid
     )
-    row, column, grid = 61, 22, hk.read_grid(MODEL / "mfsim.nam")
+    row = 61
+    column = 22
+    grid = hk.read_grid(MODEL / "mfsim.nam")
     marker = hk.Data([[theirs.xcellcenters[row, column], theirs.ycellcenters[row, column]]], [1e-10])
     kle = hk.solve(grid, hk.Exponential(1.0, variance=0.01), 1, data=marker)
     with pytest.warns(hk.KLEWarning, match="standard deviations from the mean"):
@@ -96,7 +103,8 @@ def test_a_marker_at_map_coordinates_lands_in_the_cell_that_modflow_has_there():
 
 def test_the_job_runs_modflow_on_fields_through_the_wells():
     assert hk.run("jobs/valley/job.toml", out="store", quiet=True).exit_code == 0
-    store, wells = hk.open_store("store"), hk.read_data("jobs/valley/wells.csv")
+    store = hk.open_store("store")
+    wells = hk.read_data("jobs/valley/wells.csv")
     assert len(store) == 8 and len(wells) == 24
     for case in store:
         at_wells = hk.resample(case.grid, case.results["conductivity"], wells.points)

@@ -17,7 +17,8 @@ def kle():
 
 def test_a_field_is_the_weighted_sum_of_modes_and_projects_back(kle):
     rng = np.random.default_rng(0)
-    xi, mean = rng.normal(size=(2, 3, 12)), np.where(GRID.mask, rng.normal(size=GRID.shape), np.nan)
+    xi = rng.normal(size=(2, 3, 12))
+    mean = np.where(GRID.mask, rng.normal(size=GRID.shape), np.nan)
     fields = kle.field(xi, mean)
     expected = mean + sum(np.sqrt(kle.eigenvalues[k]) * xi[1, 2, k] * kle.mode(k) for k in range(12))
     np.testing.assert_allclose(fields[1, 2], expected, atol=1e-13)
@@ -57,7 +58,8 @@ def test_lognormal_fields_have_the_wanted_moments():
 
 def test_truncating_is_solving_for_fewer(kle):
     for request in ({"modes": 5}, {"energy": 0.6}, {"modes": 9, "energy": 0.6}):
-        short, solved = kle.truncate(**request), hk.solve(GRID, KERNEL, **request)
+        short = kle.truncate(**request)
+        solved = hk.solve(GRID, KERNEL, **request)
         np.testing.assert_allclose(short.eigenvectors, solved.eigenvectors, atol=1e-9)
         assert short.energy == pytest.approx(solved.energy) and len(short.info.residuals) == short.n_modes
     square = hk.solve(hk.Grid((8, 8)), hk.Exponential(0.3), 6)
@@ -75,7 +77,8 @@ def test_truncating_agrees_with_solving_at_the_edges():
 
 def test_single_precision_modes_give_the_same_fields():
     kle = hk.solve(hk.Grid((300, 200)), hk.SquaredExponential(0.1), 50)
-    single, xi = replace(kle, eigenvectors=kle.eigenvectors.astype("f4")), kle.coefficients(2, 0)
+    single = replace(kle, eigenvectors=kle.eigenvectors.astype("f4"))
+    xi = kle.coefficients(2, 0)
     np.testing.assert_allclose(single.field(xi), kle.field(xi), atol=1e-6)
     np.testing.assert_allclose(single.project(kle.field(xi)), xi, atol=1e-6)
 

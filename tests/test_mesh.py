@@ -27,7 +27,8 @@ def dense_covariance(mesh, kernel, scale=1.0, zones=0, data=None, kriging="simpl
     if data is None:
         return matrix, np.zeros(len(x))
     cells = np.linalg.norm(x[:, None] - data.points, axis=-1).argmin(axis=0)
-    system, right = matrix[np.ix_(cells, cells)] + np.diag(data.error**2), matrix[cells]
+    system = matrix[np.ix_(cells, cells)] + np.diag(data.error**2)
+    right = matrix[cells]
     if kriging == "ordinary":
         system = np.block([[system, np.ones((len(cells), 1))], [np.ones(len(cells)), 0]])
         right = np.vstack([right, np.ones(len(x))])
@@ -53,7 +54,8 @@ def check(kle, matrix, tol):
     st.integers(0, 99),
 )
 def test_any_kernel_and_solver_on_scattered_cells(case, solver, seed):
-    (ndim, kernel), rng = case, np.random.default_rng(seed)
+    ndim, kernel = case
+    rng = np.random.default_rng(seed)
     centres = 5e6 + rng.random((6, 15, ndim)).round(2)  # some coincide
     mesh = hk.Mesh(centres, rng.lognormal(size=(6, 15)), rng.random((6, 15)) < 0.9)
     check(hk.solve(mesh, kernel, 5, solver=solver, tol=1e-10), dense_covariance(mesh, kernel)[0], 1e-10)
@@ -89,18 +91,19 @@ def test_the_fast_product_serves_every_part_of_the_model(tol, options):
 
 @pytest.mark.parametrize("solver", ["block", "arpack"])
 def test_the_modes_are_right_in_the_smallest_cells(solver):
-    mesh, kernel = graded((30, 30), growth=1e4), hk.Exponential(0.2)
-    kle, exact = (
-        hk.solve(mesh, kernel, 12, solver=solver, tol=1e-4),
-        hk.solve(mesh, kernel, 12, solver="dense"),
-    )
+    mesh = graded((30, 30), growth=1e4)
+    kernel = hk.Exponential(0.2)
+    kle = hk.solve(mesh, kernel, 12, solver=solver, tol=1e-4)
+    exact = hk.solve(mesh, kernel, 12, solver="dense")
     assert np.abs(kle.eigenvectors - exact.eigenvectors).max() < 1e-3 * np.abs(exact.eigenvectors).max()
 
 
 def test_equal_cells_give_the_expansion_of_the_grid():
-    grid, kernel = hk.Grid((50, 47), mask=lopsided((50, 47))), hk.Exponential(0.2, nugget=0.1)
+    grid = hk.Grid((50, 47), mask=lopsided((50, 47)))
+    kernel = hk.Exponential(0.2, nugget=0.1)
     mesh = hk.Mesh(grid.points(), grid.cell_volume, grid.mask)
-    ours, theirs = hk.solve(mesh, kernel, energy=0.5, tol=1e-10), hk.solve(grid, kernel, energy=0.5)
+    ours = hk.solve(mesh, kernel, energy=0.5, tol=1e-10)
+    theirs = hk.solve(grid, kernel, energy=0.5)
     np.testing.assert_allclose(ours.continuous_eigenvalues, theirs.continuous_eigenvalues, rtol=1e-9)
     np.testing.assert_allclose(ours.sample(2, seed=1), theirs.sample(2, seed=1), atol=1e-7)
 
@@ -112,7 +115,8 @@ def test_refinement_does_not_move_the_leading_eigenvalues():
 
 
 def test_the_default_tolerance_is_looser_on_a_mesh_alone():
-    mesh, kernel = graded((9,)), hk.Exponential(0.3)
+    mesh = graded((9,))
+    kernel = hk.Exponential(0.3)
     assert (
         hk.solve(mesh, kernel, 2).info.tol == 1e-6 and hk.solve(mesh, kernel, 2, tol=1e-10).info.tol == 1e-10
     )
@@ -139,7 +143,8 @@ def test_a_file_holds_the_mesh_in_format_version_3(tmp_path):
 
 
 def test_the_operator_for_scipy_is_the_unweighted_covariance():
-    kernel, vector = hk.Exponential(0.3, variance=2, nugget=0.5), np.cos(np.arange(MESH.n_active) / 99)
+    kernel = hk.Exponential(0.3, variance=2, nugget=0.5)
+    vector = np.cos(np.arange(MESH.n_active) / 99)
     matrix = dense_covariance(MESH, kernel)[0]
     error = hk.CovarianceOperator(MESH, kernel) @ vector - matrix @ vector
     assert np.linalg.norm(error) <= 1e-6 * matrix.sum() / len(matrix) * np.linalg.norm(vector)

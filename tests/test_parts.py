@@ -67,7 +67,8 @@ def test_the_size_of_a_model_counts_each_array_on_the_cells():
 
 
 def test_zones_and_the_scale_can_be_read_back():
-    kle, plain = hk.solve(modes=2, **changed("grid")), hk.solve(USUAL["grid"], USUAL["kernel"], 2)
+    kle = hk.solve(modes=2, **changed("grid"))
+    plain = hk.solve(USUAL["grid"], USUAL["kernel"], 2)
     for name in ("zones", "scale"):
         np.testing.assert_array_equal(getattr(kle, name), np.where(kle.grid.mask, USUAL[name], np.nan))
         assert getattr(plain, name) is None
@@ -75,7 +76,8 @@ def test_zones_and_the_scale_can_be_read_back():
 
 def test_a_field_takes_its_tail():
     kle = hk.solve(modes=4, **USUAL)
-    xi, tails = kle.coefficients(3, seed=2), kle.tail(3, seed=2)
+    xi = kle.coefficients(3, seed=2)
+    tails = kle.tail(3, seed=2)
     expected = kle.sample(3, seed=2, mean=0.5, log=10, tail=True)
     np.testing.assert_allclose(kle.field(xi, 0.5, log=10, tail=tails), expected, rtol=1e-11)
     np.testing.assert_allclose(kle.field(xi, 0.5, log=10, tail=tails[1])[1], expected[1], rtol=1e-11)

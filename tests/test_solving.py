@@ -143,7 +143,8 @@ def test_threads_are_pinned_and_restored_even_after_an_error():
     def counts():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    seen, before = [], numba.get_num_threads()
+    seen = []
+    before = numba.get_num_threads()
 
     def spy(lags):
         seen.append((counts(), numba.get_num_threads()))
@@ -159,7 +160,8 @@ def test_threads_are_pinned_and_restored_even_after_an_error():
 
 @pytest.mark.parametrize("solver", ["auto", "arpack"])
 def test_a_large_solve_repeats_exactly_and_agrees_on_two_threads(solver):
-    grid, kernel = hk.Grid((190, 180), mask=lopsided((190, 180))), hk.Exponential(0.2)
+    grid = hk.Grid((190, 180), mask=lopsided((190, 180)))
+    kernel = hk.Exponential(0.2)
     first, again, shared = (hk.solve(grid, kernel, 30, solver=solver, threads=n) for n in (1, 1, 2))
     np.testing.assert_array_equal(first.eigenvectors, again.eigenvectors)
     np.testing.assert_allclose(shared.eigenvectors, first.eigenvectors, atol=1e-9)
@@ -193,9 +195,11 @@ def test_a_dropped_result_is_freed_with_the_collector_off(grid, kernel, options)
 
 
 def test_a_looser_tolerance_never_takes_more_products():
-    grid, kernel = hk.Grid((52, 50), mask=lopsided((52, 50))), hk.Exponential(0.1)
+    grid = hk.Grid((52, 50), mask=lopsided((52, 50)))
+    kernel = hk.Exponential(0.1)
     matrix = dense_matrix(grid, kernel)
-    exact, products = np.linalg.eigvalsh(matrix)[::-1], []
+    exact = np.linalg.eigvalsh(matrix)[::-1]
+    products = []
     for tol in (1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
         kle = hk.solve(grid, kernel, 280, tol=tol, solver="block")
         check_expansion(kle, tol, matrix, exact)
@@ -206,14 +210,16 @@ def test_a_looser_tolerance_never_takes_more_products():
 
 @pytest.mark.parametrize("energy", [0.7, 0.85, 0.9])
 def test_energy_takes_hardly_more_products_than_its_number_of_modes(energy):
-    grid, kernel = hk.Grid((56, 50), mask=lopsided((56, 50))), hk.Exponential(0.1)
+    grid = hk.Grid((56, 50), mask=lopsided((56, 50)))
+    kernel = hk.Exponential(0.1)
     kle = hk.solve(grid, kernel, energy=energy)
     assert kle.info.products < 1.15 * hk.solve(grid, kernel, kle.n_modes).info.products
 
 
 @pytest.mark.parametrize("request_", [{"modes": 277}, {"energy": 0.9}])
 def test_modes_of_nothing_but_nugget_are_pointed_out(request_):
-    grid, kernel = hk.Grid((40, 30), spacing=1), hk.SquaredExponential(8, variance=0.87, nugget=0.13)
+    grid = hk.Grid((40, 30), spacing=1)
+    kernel = hk.SquaredExponential(8, variance=0.87, nugget=0.13)
     last = np.count_nonzero(np.linalg.eigvalsh(dense_matrix(grid, kernel)) > 0.13 * (1 + 1e-6)) - 1
     with pytest.warns(hk.KLEWarning, match=rf"nugget of 0.13.* Mode {last} is the last .*tail=True"):
         hk.solve(grid, kernel, **request_)
@@ -229,7 +235,8 @@ def test_a_refusal_for_memory_names_the_nugget():
 @every_solver
 def test_a_listener_hears_the_stages_and_changes_nothing(solver, monkeypatch):
     monkeypatch.setattr(routes, "_REPORT_GAP", 0.0)
-    heard, grid = [], hk.Grid((30, 25), mask=lopsided((30, 25)))
+    heard = []
+    grid = hk.Grid((30, 25), mask=lopsided((30, 25)))
     kle = hk.solve(grid, hk.Exponential(0.1), 40, solver=solver, progress=lambda *news: heard.append(news))
     assert heard[0][1] == 0 and heard[-1] == ("forming the eigenvectors", 40, 40)
     np.testing.assert_array_equal(
@@ -256,7 +263,8 @@ def test_a_long_solve_names_the_tolerance_that_would_be_faster(monkeypatch):
         raise StoppedError
 
     monkeypatch.setattr("hpc_kle.solving.leading_pairs", stop)
-    grid, kernel = hk.Grid((700, 700), mask=lopsided((700, 700))), hk.Exponential(0.1)
+    grid = hk.Grid((700, 700), mask=lopsided((700, 700)))
+    kernel = hk.Exponential(0.1)
     with pytest.warns(hk.KLEWarning, match=r"tol=1e-4, which is ample"), pytest.raises(StoppedError):
         hk.solve(grid, kernel, 800)
     with warnings.catch_warnings(action="error"), pytest.raises(StoppedError):

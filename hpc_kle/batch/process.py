@@ -14,7 +14,9 @@ from contextlib import contextmanager
 
 from hpc_kle.errors import InputError
 
-FAILED, BAD_INPUT, STOPPED = 1, 2, 75
+FAILED = 1
+BAD_INPUT = 2
+STOPPED = 75
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # the errors that mean a full disk
 CAN_SWEEP = hasattr(os, "fork")  # false on Windows
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT) if CAN_SWEEP else ()
@@ -68,7 +70,8 @@ class StopRequest:
 
     def __call__(self, number: int, _frame: object) -> None:
         if not self.reason:
-            self.reason, self._since = signal.Signals(number).name, time.monotonic()
+            self.reason = signal.Signals(number).name
+            self._since = time.monotonic()
         elif number == signal.SIGINT and time.monotonic() > self._since + _INSIST_AFTER:
             raise KeyboardInterrupt
 

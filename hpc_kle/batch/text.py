@@ -41,12 +41,14 @@ def input_params(key: str, value: Any) -> dict[str, Any]:
     if key == "trend" and isinstance(value, list | tuple):  # it may mix names, files and arrays
         return {key: [input_params("term", term)["term"] for term in value]}
     if isinstance(value, Data):
-        kind, arrays = "data", [value.points, value.values, value.error]
+        kind = "data"
+        arrays = [value.points, value.values, value.error]
         arrays += [] if value.layer is None else [value.layer]
     elif value is None or is_files(value) or not (array := numbers(key, value)).ndim:
         return {key: plain(value)}
     else:
-        kind, arrays = "array", [array]
+        kind = "array"
+        arrays = [array]
     content = b"".join(repr(array.shape).encode() + array.tobytes() for array in arrays)
     return {key: f"{kind}-{hashlib.sha256(content).hexdigest()[:8]}"}
 

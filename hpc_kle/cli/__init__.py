@@ -61,18 +61,22 @@ class _Program(click.Group):
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except InputError as error:
-            message, code = str(error), BAD_INPUT
+            message = str(error)
+            code = BAD_INPUT
         except ConvergenceError as error:
-            message, code = str(error), FAILED
+            message = str(error)
+            code = FAILED
         except MemoryError as error:
-            message, code = f"Out of memory. Ask for fewer modes or cells. {error}", FAILED
+            message = f"Out of memory. Ask for fewer modes or cells. {error}"
+            code = FAILED
         except BrokenPipeError:
             raise  # click ends quietly, as `| head` expects
         except OSError as error:
             message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
             code = FAILED if error.errno in NO_ROOM else BAD_INPUT
         except KeyboardInterrupt:
-            message, code = "Interrupted.", STOPPED
+            message = "Interrupted."
+            code = STOPPED
         click.echo(f"Error: {message}", err=True)
         ctx.exit(code)
 

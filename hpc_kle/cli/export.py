@@ -85,8 +85,10 @@ def _writer(out: Path, grid: "Domain", what: str, flags: dict[str, Any]) -> "Wri
     from hpc_kle.formats.exports.points import PointWriter
     from hpc_kle.formats.readers.data import read_points
 
-    settings, singular = {key: flags[key] for key in ("format", "fill", "overwrite")}, what.removesuffix("s")
-    points, how = read_points(file, grid), flags["how"] or "cell"
+    settings = {key: flags[key] for key in ("format", "fill", "overwrite")}
+    singular = what.removesuffix("s")
+    points = read_points(file, grid)
+    how = flags["how"] or "cell"
     return PointWriter(
         out, grid, points, file, how, name=flags["name"] or singular, stack=singular, **settings
     )

@@ -84,7 +84,8 @@ def writer(out: Path, grid: "Domain", what: str, flags: dict[str, Any], **more: 
     """The writer for the flags of `writing`. Without --name, the values are called after `what` they are."""
     from hpc_kle.formats.exports.write import UNNAMED, Writer, format_of
 
-    settings, singular = {key: flags[key] for key in ("format", "fill", "overwrite")}, what.removesuffix("s")
+    settings = {key: flags[key] for key in ("format", "fill", "overwrite")}
+    singular = what.removesuffix("s")
     # The writer chooses a GRDECL keyword. In NetCDF, "mode" and "sample" are taken by the coordinates.
     name = {"grdecl": UNNAMED, "netcdf": what}.get(format_of(out, flags["format"]), singular)
     return Writer(out, grid, name=flags["name"] or name, stack=singular, **settings, **more)

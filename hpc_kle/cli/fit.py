@@ -55,7 +55,8 @@ def command(mask: tuple[str, ...], plot: Path | None, overwrite: bool, **flags: 
     refuse_extra_words()
     if not flags["data"]:
         raise click.UsageError("Missing option '--data', which names the table to fit.")
-    kernel, arguments = _kernel(flags), _arguments(mask, flags)
+    kernel = _kernel(flags)
+    arguments = _arguments(mask, flags)
     with ExitStack() as stack:
         if plot:  # a bad name is refused before the work
             check_picture_name(plot)
@@ -91,7 +92,8 @@ def _arguments(mask: tuple[str, ...], flags: dict[str, Any]) -> dict[str, Any]:
     from hpc_kle.formats.readers.read import read_grid
     from hpc_kle.trend import WORDS
 
-    keys, inputs = input_keys(flags), Inputs(Path(), COLUMNS_AS_FLAGS)
+    keys = input_keys(flags)
+    inputs = Inputs(Path(), COLUMNS_AS_FLAGS)
     if keys.get("trend") == ("none",):
         keys["trend"] = ()
     arguments = {"log": flags["log"], "transform": flags["transform"]}

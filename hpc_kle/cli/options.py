@@ -21,7 +21,8 @@ class _UserPath(click.Path):
         return as_path(name, value)
 
 
-PATH, COUNT = _UserPath(), click.IntRange(min=1)
+PATH = _UserPath()
+COUNT = click.IntRange(min=1)
 
 
 class Numbers(click.ParamType):

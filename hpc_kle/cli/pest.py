@@ -58,7 +58,8 @@ def command(source: Path, choices: tuple[str, ...], out: Path, **flags: Any) -> 
 
     if flags["tail"] and flags["no_tail"]:
         raise InputError("--tail and --no-tail contradict each other. Leave one out.")
-    prefix, tails = checked_prefix(flags["prefix"]), not flags["no_tail"]
+    prefix = checked_prefix(flags["prefix"])
+    tails = not flags["no_tail"]
     seed = default_seed(prefix) if flags["seed"] is None else flags["seed"]
     with Source(source, choices) as data:
         kle = data.expansion(**options.given(flags, "modes", "energy"))
@@ -103,5 +104,6 @@ def command(source: Path, choices: tuple[str, ...], out: Path, **flags: Any) -> 
 
 def _seen_from(folder: Path, path: Path) -> str:
     """A path for a command that runs in `folder`, or in one of the copies that PEST++'s agents work in."""
-    path, folder = path.expanduser().resolve(), folder.resolve()
+    path = path.expanduser().resolve()
+    folder = folder.resolve()
     return str(path.relative_to(folder) if path.is_relative_to(folder) else path)

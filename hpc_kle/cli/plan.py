@@ -25,10 +25,12 @@ def command(path: Path, every: bool, analysis: str | None) -> None:
     from hpc_kle.batch.text import all_keys, shared_keys, text_table, varying_keys
     from hpc_kle.resources import available_memory
 
-    job, limit = load_job(path, analysis), None if every else _SHORT_TABLE
+    job = load_job(path, analysis)
+    limit = None if every else _SHORT_TABLE
     job_settings(job)  # refuses a bad [slurm] table
     params = list(job.params().values())
-    keys, survey = varying_keys(params), Survey(job.cases.values())
+    keys = varying_keys(params)
+    survey = Survey(job.cases.values())
     shown = list(job.cases.values())[:limit]
     costs = list(map(survey.cost, shown))
     counts = [_counts(case.model) for case in job.cases.values()]
@@ -48,7 +50,8 @@ def command(path: Path, every: bool, analysis: str | None) -> None:
     click.echo(
         text_table(["id", *keys, *counted, "n_modes", "memory", "disk"], rows, more=len(params) - len(rows))
     )
-    peak, free = max(survey.peak_memory(), *(entry.memory for entry in costs)), available_memory()
+    peak = max(survey.peak_memory(), *(entry.memory for entry in costs))
+    free = available_memory()
     repeats = f" ({job.duplicates} duplicates dropped)" if job.duplicates else ""
     click.echo(f"\nCases: {len(params)}{repeats}")
     click.echo(f"Peak memory per rank: {format_bytes(peak)} ({format_bytes(free)} is available here)")

@@ -16,13 +16,15 @@ def counted(steps: Iterable[T], total: int, size: int = 1) -> Iterator[T]:
         return
     from tqdm import tqdm
 
-    done, start = 0, time.monotonic()
+    done = 0
+    start = time.monotonic()
     next_line = start + LINE_GAP
     with tqdm(total=total, unit=" fields", delay=0.5, leave=False, disable=None) as bar:
         for step in steps:
             yield step
             bar.update(min(size, total - done))
-            done, now = min(done + size, total), time.monotonic()
+            done = min(done + size, total)
+            now = time.monotonic()
             if bar.disable and now >= next_line:
                 left = tqdm.format_interval((now - start) * (total / done - 1))
                 print(f"{done}/{total} fields, about {left} left", file=sys.stderr)

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 # Fields are made and written in batches, whose size bounds the memory. Each batch reads all the modes, so on
 # a large grid it grows to SAMPLE_BATCH fields if those fit in _MOST_VALUES.
-_USUAL_VALUES, _MOST_VALUES, _MOST_FIELDS = 2**20, 2**24, 1024
+_USUAL_VALUES = 2**20
+_MOST_VALUES = 2**24
+_MOST_FIELDS = 1024
 
 
 @click.command()
@@ -76,7 +78,8 @@ def command(source: Path, choices: tuple[str, ...], out: Path, **flags: Any) -> 
                 "The fields are too large for floating point. With --log, --mean and the kernel's variance "
                 "are those of the logarithm."
             ) from None
-    table, seed = flags["coefficients"], f"seed {field_options.seed_text(draw.seed)}"
+    table = flags["coefficients"]
+    seed = f"seed {field_options.seed_text(draw.seed)}"
     origin = f"{table or seed}{f' with the tails of {seed}' if table and draw.tail else ''}"
     noun = "realisation" if draw.count == 1 else "realisations"
     click.echo(f"Wrote {draw.count} {noun} of {origin} to {field_options.files_text(paths)}")
@@ -118,7 +121,8 @@ class _Draw:
 
     @classmethod
     def checked(cls, kle: "Expansion", marginal: dict[str, Any], flags: dict[str, Any]) -> "_Draw":
-        table, start = flags["coefficients"], flags["start"] or 0
+        table = flags["coefficients"]
+        start = flags["start"] or 0
         seed = secrets.randbits(32) if flags["seed"] is None else flags["seed"]
         if table is None:
             return cls(flags["count"], seed, start, flags["tail"], None, marginal)
@@ -126,7 +130,8 @@ class _Draw:
 
         truncated = bool(options.given(flags, "modes", "energy"))
         members = read_members(table, kle.n_modes, flags["prefix"], truncated=truncated)
-        count, numbered = len(members.xi), members.tails is not None
+        count = len(members.xi)
+        numbered = members.tails is not None
         tail = flags["tail"] or (numbered and not flags["no_tail"])
         if flags["seed"] is not None and not tail and not numbered:
             raise InputError(
@@ -171,7 +176,8 @@ class _Draw:
         if self.members is None:
             fields = kle.sample(n, self.seed, start=start, tail=self.tail, **self.marginal)
             return kle.coefficients(n, self.seed, start), fields
-        xi, tails = self.members.xi[first : first + n], self.members.tails
+        xi = self.members.xi[first : first + n]
+        tails = self.members.tails
         if not self.tail:
             return xi, kle.field(xi, **self.marginal)
         numbers = range(start, start + n) if tails is None else tails[first : first + n]
@@ -192,7 +198,9 @@ def _show_median(kle: "Expansion", marginal: dict[str, Any]) -> None:
     from hpc_kle.expansion import model_of
     from hpc_kle.marginal import Marginal, log_base
 
-    mean, log, model = marginal["mean"], marginal["log"], model_of(kle)
+    mean = marginal["mean"]
+    log = marginal["log"]
+    model = model_of(kle)
     if log and model and model.kriging == "ordinary":
         click.echo(f"Under {model.method} kriging the data set the mean of the logarithm.")
     elif log and isinstance(mean, float):

@@ -36,7 +36,8 @@ _LISTED = 12  # cases that an error message lists
 _READERS = {__name__, FileModes.__module__}  # the modules whose code reads from the open file
 _MARGINAL = ("mean", "log", "transform")
 # Modes are loaded for more than so many passes over them, if they take at most this share of the memory.
-_FEW_PASSES, _SHARE = 4, 0.25
+_FEW_PASSES = 4
+_SHARE = 0.25
 
 
 class Source:
@@ -47,7 +48,8 @@ class Source:
 
     def __init__(self, path: Path, choices: Sequence[str]) -> None:
         self._files = ExitStack()
-        self.path, self.kind = path, "store"
+        self.path = path
+        self.kind = "store"
         self.modes = self.samples = range(0)  # the numbers of those that it holds
         self.log: Any = None  # the base of the samples, if they are log-normal
         self.transform: str | None = None  # likewise
@@ -60,14 +62,17 @@ class Source:
                     first = int(file.attrs.get("start", 0))
                     self.modes = range(len(file.get("eigenvalues", ())))
                     self.samples = range(first, first + len(file.get("samples", ())))
-                    self.log, self.transform = file.attrs.get("log") or None, file.attrs.get("transform")
+                    self.log = file.attrs.get("log") or None
+                    self.transform = file.attrs.get("transform")
         if choices and self.kind != "store":
             raise InputError(f"{path} is not a store, so it has no cases to choose from. Leave --case out.")
         self.cases = _choose(path, choices) if self.kind == "store" else []
         if len(self.cases) == 1:
             case = self.cases[0]
-            self.modes, self.samples = range(case.n_modes), range(int(case.params.get("samples") or 0))
-            self.log, self.transform = case.params.get("log") or None, case.params.get("transform")
+            self.modes = range(case.n_modes)
+            self.samples = range(int(case.params.get("samples") or 0))
+            self.log = case.params.get("log") or None
+            self.transform = case.params.get("transform")
 
     def __enter__(self) -> Self:
         return self
@@ -141,12 +146,16 @@ class Source:
         A field has a logarithm or a transform, so a flag for one also replaces the job's other.
         """
         job = self.case.params if self.cases else {}
-        log, transform = flags["log"], flags["transform"]
+        log = flags["log"]
+        transform = flags["transform"]
         if log in (None, "none") and transform in (None, "none"):
-            log, transform = log or job.get("log"), transform or job.get("transform")
-        log, transform = None if log == "none" else log, transform_text(transform)
+            log = log or job.get("log")
+            transform = transform or job.get("transform")
+        log = None if log == "none" else log
+        transform = transform_text(transform)
         if not flags["mean"] and self.cases and "mean" in self._group:
-            words, mean = tuple(map(str, items(job["mean"]))), self.grid.unpack(self._group["mean"][()])
+            words = tuple(map(str, items(job["mean"])))
+            mean = self.grid.unpack(self._group["mean"][()])
         else:
             words = flags["mean"] or (str(job.get("mean") or 0),)
             mean = read_mean(words, self.grid)

@@ -60,7 +60,8 @@ def command(path: Path, out: Path | None, dry_run: bool, profile: Path | None, *
         click.echo(prepared.script, nl=False)
         return
     click.echo(prepared.job.grid_table(_SHORT_TABLE), err=True)
-    job_id, store = submit(prepared), prepared.submission.store
+    job_id = submit(prepared)
+    store = prepared.submission.store
     if job_id is None:
         click.echo(f"All {len(prepared.job.cases)} cases are done in {store}, so nothing was submitted.")
         return

@@ -76,7 +76,8 @@ def repeats(values: np.ndarray, tol: float) -> list[slice]:
     top = values[0]
     widths = ROUND_OFF * top + min(tol, _MODERATE) / 4 * np.sqrt(top * np.maximum(values, 0))
     ends = np.searchsorted(-values, widths - values, side="right")
-    runs, start = [], 0
+    runs = []
+    start = 0
     while start < len(values):
         runs.append(slice(start, int(ends[start])))
         start = runs[-1].stop

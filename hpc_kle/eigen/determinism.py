@@ -47,7 +47,8 @@ def orient(
     if isinstance(vectors, np.ndarray):
         rows = vectors
     else:  # the coefficients have the same inner products with the probes' projections
-        rows, fixed = vectors.short.array().T, vectors.basis.project(fixed)
+        rows = vectors.short.array().T
+        fixed = vectors.basis.project(fixed)
     for run in runs:
         space = rows[run]
         if len(space) > 1:
@@ -62,7 +63,8 @@ def orient(
 def _descend(x: np.ndarray, defect: Callable[[np.ndarray], np.ndarray], limit: float) -> float:
     """Conjugate gradients on defect(x) = 0, in place, down to `limit`. Returns ‖defect(x)‖ / ‖x‖."""
     residual = -defect(x)
-    direction, square = residual.copy(), np.vdot(residual, residual)
+    direction = residual.copy()
+    square = np.vdot(residual, residual)
     for _ in range(_MAX_STEPS):
         if square <= limit**2 * np.vdot(x, x):
             break
@@ -71,7 +73,8 @@ def _descend(x: np.ndarray, defect: Callable[[np.ndarray], np.ndarray], limit: f
             break
         x += square / curvature * direction
         residual -= square / curvature * image
-        square, previous = np.vdot(residual, residual), square
+        previous = square
+        square = np.vdot(residual, residual)
         direction = residual + square / previous * direction
     return float(np.sqrt(square / np.vdot(x, x)))
 
@@ -90,7 +93,8 @@ def orient_open(
     Conjugate gradients on (λ - K) x = 0, from a probe, converge to the probe's projection. Where they do
     not, the eigenvalues are too close to tell the space from its neighbours, and the rows stay as they are.
     """
-    value, top = values[first], context.accuracy.top(values)
+    value = values[first]
+    top = context.accuracy.top(values)
     limit = max(context.accuracy.residuals(values)[first] / 2, ROUND_OFF / 4 * top)  # λ has round-off too
     promise = context.accuracy.promise(top)
 
@@ -109,4 +113,5 @@ def orient_open(
         projected = _gram_schmidt(deflated(projected).T)
     errors = measure_residuals(projected, values[first:], operator, context.tally)
     if errors.max() <= promise:
-        rows[first:], residuals[first:] = projected, errors
+        rows[first:] = projected
+        residuals[first:] = errors

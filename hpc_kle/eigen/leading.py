@@ -82,7 +82,8 @@ def _oriented_vectors(
     values, runs, complete = _close_last_run(
         context.trace or matrix.trace, pairs, count, tol, context.accuracy
     )
-    last, zeroed = runs[-1], np.abs(pairs.values(count)[:count] - values[:count])
+    last = runs[-1]
+    zeroed = np.abs(pairs.values(count)[:count] - values[:count])
     context.tally.tell("forming the eigenvectors", count, count)
     rows, residuals = pairs.vectors(last.stop if complete else count)
     residuals[:count] += zeroed
@@ -114,7 +115,8 @@ def leading_pairs(
     listener: Listener | None = None,
 ) -> Leading:
     """Run a plan. If that has to change, `check` is called with the new one, and may refuse it."""
-    tally, caution = Tally(listener=listener), 1.0
+    tally = Tally(listener=listener)
+    caution = 1.0
     while True:
         try:
             return _run(covariance, chosen, request, check, tally)
@@ -131,7 +133,9 @@ def _run(
     team = Team(1 if chosen.seconds < _BRIEF else request.threads)
     with tally.timing("set-up"):
         context = Context(Accuracy.for_matrix(matrix, min(request.tol, LOOSEST)), team, tally)
-    pairs, count, size = chosen.route.start(context), chosen.modes, matrix.size
+    pairs = chosen.route.start(context)
+    count = chosen.modes
+    size = matrix.size
 
     with tally.timing("set-up"):
         trace = context.trace or covariance.trace
@@ -142,7 +146,8 @@ def _run(
         return unit * _values(pairs, context.trace or matrix.trace, wanted, context.accuracy) + nugget
 
     if request.energy is not None:
-        first, cap = chosen.route.pairs, request.modes or size
+        first = chosen.route.pairs
+        cap = request.modes or size
         count = _count_for_energy(values_for, trace, request.energy, first, cap)
     values, modes, residuals, cut = _oriented_vectors(matrix, pairs, count, request.tol, context)
     values = unit * values + nugget

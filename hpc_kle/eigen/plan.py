@@ -27,7 +27,8 @@ _WORK_VECTORS = 4  # that a solve holds beside those of its route
 _RELIABLE = 30  # modes; a lower guess is not trusted
 _EDGE_MODES = 1.1  # times the root of the guess, which is added for the domain's edge
 AMPLE_TOL = 1e-4  # for fields; docs/performance.md measures what it does to their covariance
-_LONG, _SEVERAL = 60.0, 3.0  # the seconds and the speed-up from which that tolerance is suggested
+_LONG = 60.0
+_SEVERAL = 3.0  # the seconds and the speed-up from which that tolerance is suggested
 _SMALL = 2**21  # entries in the eigenvectors, below which the route makes no difference to the memory
 
 
@@ -70,7 +71,8 @@ class Plan(NamedTuple):
 
 def plan(full_matrix: Matrix, request: Request, caution: float = 1.0) -> Plan:
     """Choose the route, and say what it will take. See `Goal` for `caution`."""
-    matrix, modes = peeled(full_matrix)[0], request.modes or full_matrix.size
+    matrix = peeled(full_matrix)[0]
+    modes = request.modes or full_matrix.size
     if request.energy is not None:
         modes = min(modes, guess_modes(full_matrix, request.energy) or modes)
 
@@ -79,7 +81,8 @@ def plan(full_matrix: Matrix, request: Request, caution: float = 1.0) -> Plan:
         planner = PLANNERS[request.solver]
         return zones.plan(matrix, goal, planner) or planner(matrix, goal)  # every solver takes zones apart
 
-    first, open_ended = modes, False
+    first = modes
+    open_ended = False
     if request.energy is not None:
         # For many modes of one kernel, the guess is a little low. Other guesses may be far too high, so the
         # route starts below them: it can add modes later, but the time for needless ones is lost.

@@ -50,7 +50,9 @@ class Fallback:
     """Eigenpairs from `first` for as long as it is suitable, and from `second()` after that."""
 
     def __init__(self, first: Eigenpairs, second: Callable[[], Eigenpairs]) -> None:
-        self.size, self._current, self._second = first.size, first, second
+        self.size = first.size
+        self._current = first
+        self._second = second
 
     @property
     def route(self) -> str:
@@ -84,7 +86,8 @@ class Tally:
         if self.listener:
             self.listener(stage, converged, wanted)
             now = time.monotonic()
-            cost, self._asked_at = max(0.0, now - self._asked_at), math.inf
+            cost = max(0.0, now - self._asked_at)
+            self._asked_at = math.inf
             self._quiet_until = max(self._quiet_until, now + max(_REPORT_GAP, 30 * cost))
 
     def report_is_due(self) -> bool:

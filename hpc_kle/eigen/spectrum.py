@@ -37,7 +37,8 @@ def _wrapped(matrix: Toeplitz, window: Callable[[np.ndarray], np.ndarray]) -> np
     """The windowed kernel, wrapped round the box, which samples its transform at as many frequencies."""
     table = matrix.table
     for axis, n in enumerate(matrix.shape):
-        lines, weights = np.moveaxis(table, axis, -1), window(np.arange(n) / n)
+        lines = np.moveaxis(table, axis, -1)
+        weights = window(np.arange(n) / n)
         wrapped = lines[..., -n:] * weights
         negative = lines[..., : n - 1] * weights[:0:-1] if matrix.signed[axis] else wrapped[..., :0:-1]
         wrapped[..., 1:] += negative
@@ -91,7 +92,8 @@ def _modes_on_finer_grid(values: np.ndarray, cells: int, nugget: float, energy: 
 
 def guess_modes(matrix: Matrix, energy: float) -> int:
     """About how many modes capture `energy`. Each datum takes away about half of a leading mode."""
-    parts, gone = stationary_parts(matrix), matrix.removed / matrix.size / 2
+    parts = stationary_parts(matrix)
+    gone = matrix.removed / matrix.size / 2
     modes = (_guess_modes(p.inner, p.nugget / p.unit if p.unit else 0.0, energy, gone) for p in parts)
     return sum(math.ceil(count * _evenness(part.scale)) for count, part in zip(modes, parts, strict=True))
 
@@ -109,7 +111,8 @@ def guess_structured(matrix: Matrix, share: float) -> int:
     """About how many eigenvalues exceed the nugget by this share of it."""
     total = 0.0
     for part in stationary_parts(matrix):
-        cells, values = math.prod(part.inner.shape), guess_spectrum(part.inner.coarsened(_COARSE), _gaussian)
+        cells = math.prod(part.inner.shape)
+        values = guess_spectrum(part.inner.coarsened(_COARSE), _gaussian)
         least = max(share * part.nugget / (part.unit or 1e-300) * len(values) / cells, ROUND_OFF * values[0])
         above = np.count_nonzero(values > least)
         total += part.size if above == len(values) else int(above) * part.size / cells

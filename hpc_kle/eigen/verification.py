@@ -17,7 +17,8 @@ from hpc_kle.operator.matrix import Matrix, Operator
 SKETCHES = 6  # random vectors at a time
 _CHANCE = 1e-4  # that a bound from random vectors is too low
 _SAMPLED_ROWS = 64
-_MOST_SKETCHES, _MOST_POWERS = 48, 16
+_MOST_SKETCHES = 48
+_MOST_POWERS = 16
 
 
 def safety(sketches: int) -> float:
@@ -33,7 +34,8 @@ def residual_bounds(
     For a Gaussian vector g, the number (K g)'u - λ g'u is normal, and its standard deviation is that norm.
     So one product with g samples every pair's residual at once.
     """
-    squares, both = np.zeros(len(values)), np.empty((2 * SKETCHES, operator.size))
+    squares = np.zeros(len(values))
+    both = np.empty((2 * SKETCHES, operator.size))
     for count in range(SKETCHES, _MOST_SKETCHES + 1, SKETCHES):
         operators.normals.fill(np.random.SeedSequence(count), both[:SKETCHES].ravel())
         context.tally.multiply(operator, both[:SKETCHES], both[SKETCHES:])
@@ -63,7 +65,8 @@ def norm_is_below(multiply: Callable[[np.ndarray], np.ndarray], size: int, limit
     A Gaussian vector x has a component of at least _CHANCE along the top eigenvector. So ‖E^j x‖ is at least
     that times the eigenvalue to the power j.
     """
-    x, before = operators.normals.fill(np.random.SeedSequence(0), np.empty(size)), np.inf
+    x = operators.normals.fill(np.random.SeedSequence(0), np.empty(size))
+    before = np.inf
     for _ in range(_MOST_POWERS):
         x = multiply(x) / limit
         if (length := float(np.linalg.norm(x))) < _CHANCE or not length < before:

@@ -9,7 +9,8 @@ from hpc_kle.modes import Modes
 
 def basis(modes: Modes, eigenvalues: np.ndarray) -> LinearOperator:
     """U √Λ. Its transpose is the plain one, without a mesh's weights, as the chain rule needs it."""
-    deviations, (size, count) = np.sqrt(eigenvalues), modes.shape
+    deviations = np.sqrt(eigenvalues)
+    size, count = modes.shape
 
     def product(columns: np.ndarray) -> np.ndarray:
         return modes.lift(_rows(columns, count) * deviations).T

@@ -62,7 +62,8 @@ class CrossValidation:
         count = f"{len(self.data)} data" if checked.all() else f"{checked.sum()} of {len(self.data)} data"
         if not checked.any():
             return f"CrossValidation({count})"
-        residuals, standardised = self.residuals[checked], self.standardised[checked]
+        residuals = self.residuals[checked]
+        standardised = self.standardised[checked]
         return (
             f"CrossValidation({count}: mean error {residuals.mean():.3g}, root mean square error "
             f"{np.sqrt(np.mean(residuals**2)):.3g}, mean square standardised error "
@@ -72,12 +73,17 @@ class CrossValidation:
 
 def leave_one_out(matrix: Conditioned, marginal: Marginal) -> CrossValidation:
     """The cross-validation of the matrix's data, with a warning about those that it cannot check."""
-    observations, kriging = matrix.observations, matrix.kriging
-    data, cells, kept = observations.data, observations.cells, kriging.kept
+    observations = matrix.observations
+    kriging = matrix.kriging
+    data = observations.data
+    cells = observations.cells
+    kept = kriging.kept
     observed = marginal.of_data(data)
-    values, mean = observations.means(observed), np.broadcast_to(marginal.mean, matrix.size)[cells]
+    values = observations.means(observed)
+    mean = np.broadcast_to(marginal.mean, matrix.size)[cells]
     weights, coefficients = kriging.weights(kriging.whiten((values - mean)[None, kept]))
-    predicted, variances = np.empty(len(cells)), np.zeros(len(cells))
+    predicted = np.empty(len(cells))
+    variances = np.zeros(len(cells))
     variances[kept] = _residual_variances(matrix)
     predicted[kept] = values[kept] - weights[0] * np.where(np.isinf(variances[kept]), np.nan, variances[kept])
     # The factorisation has dropped the data that the kept ones imply. So those predict them with no variance.
@@ -116,8 +122,10 @@ def _warn_of_wrong_units(check: CrossValidation, marginal: Marginal) -> None:
 
 def _residual_variances(matrix: Conditioned) -> np.ndarray:
     """1 / P_ii for each kept observation. It is infinite where the others cannot fix the trend."""
-    kriging, count = matrix.kriging, len(matrix.kriging.kept)
-    precisions, step = np.empty(count), _BATCH // max(count, 1) + 1
+    kriging = matrix.kriging
+    count = len(matrix.kriging.kept)
+    precisions = np.empty(count)
+    step = _BATCH // max(count, 1) + 1
     for first in range(0, count, step):
         rows = kriging.detrended(kriging.whiten(np.eye(min(step, count - first), count, first)))
         precisions[first : first + step] = np.vecdot(rows, rows)

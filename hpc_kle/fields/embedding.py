@@ -28,10 +28,14 @@ import scipy
 
 from hpc_kle.fields import synthesis
 
-FOURIER, DENSE, SPLIT = "fourier", "dense", "split"
+FOURIER = "fourier"
+DENSE = "dense"
+SPLIT = "split"
 # The filter's transform is Q(_ORDER, (k s)² / 2), where Q is the regularised upper incomplete gamma function
 # and s is _WIDTH of the axis. The three values were chosen by trial. A change would alter seeds' fields.
-_ORDER, _WIDTH, NODES = 5, 0.25, 17
+_ORDER = 5
+_WIDTH = 0.25
+NODES = 17
 _FILTER_REACH = 7.0  # The filter's weights are neglected beyond so many times s.
 # These three are shares of the variance, and are round numbers well to either side of the promised error.
 NEGLIGIBLE = 1e-10  # Below this the kernel counts as having died out.
@@ -104,7 +108,8 @@ def _interpolation(cells: int) -> tuple[np.ndarray, float]:
         return np.hstack([np.cos(phases), np.sin(phases)]) * np.tile(_gain(frequencies), 2)
 
     fitted, tested = (np.linspace(0, 9 / _WIDTH, count) for count in (48, 500))
-    inverse, places = np.linalg.pinv(waves(_nodes(), fitted)), (np.arange(cells) + 0.5) / cells
+    inverse = np.linalg.pinv(waves(_nodes(), fitted))
+    places = (np.arange(cells) + 0.5) / cells
     matrix = np.vstack([waves(some, fitted) @ inverse for some in np.array_split(places, cells // 4096 + 1)])
     some = np.linspace(0, cells - 1, min(cells, 500)).astype(int)
     missed = matrix[some] @ waves(_nodes(), tested) - waves(places[some], tested)
@@ -113,7 +118,8 @@ def _interpolation(cells: int) -> tuple[np.ndarray, float]:
 
 def _wrapped(lines: np.ndarray, period: int) -> np.ndarray:
     """Lines of displacements -r..r, wrapped round an even period."""
-    middle, half = lines.shape[-1] // 2, period // 2
+    middle = lines.shape[-1] // 2
+    half = period // 2
     wrapped = np.roll(lines[..., middle - half : middle + half], -half, axis=-1)
     wrapped[..., half] = (wrapped[..., half] + lines[..., middle + half]) / 2
     return wrapped
@@ -121,7 +127,8 @@ def _wrapped(lines: np.ndarray, period: int) -> np.ndarray:
 
 def _periodised(lines: np.ndarray, period: int) -> np.ndarray:
     """Lines that are 0 beyond their ends, wrapped round a period. Where the ends overlap, they add up."""
-    middle, wrapped = lines.shape[-1] // 2, np.zeros((*lines.shape[:-1], period))
+    middle = lines.shape[-1] // 2
+    wrapped = np.zeros((*lines.shape[:-1], period))
     wrapped[..., : middle + 1] = lines[..., middle:]
     wrapped[..., period - middle :] += lines[..., :middle]
     return wrapped
@@ -132,7 +139,8 @@ def _parts(lines: np.ndarray, axis: Axis) -> Iterator[tuple[np.ndarray, _Part]]:
 
     In each result that axis holds one period, the displacements within a dense axis, or all pairs of nodes.
     """
-    middle, n = lines.shape[-1] // 2, axis.cells
+    middle = lines.shape[-1] // 2
+    n = axis.cells
     if axis.kind == FOURIER:
         yield (_periodised if axis.support else _wrapped)(lines, axis.period), _Part(n, axis.period)
     elif axis.kind == DENSE:
@@ -158,7 +166,8 @@ def _treated(table: np.ndarray, axis: Axis) -> list[tuple[np.ndarray, _Part]]:
     To save memory, it takes a few planes at a time. It never cuts a plane, since that would change the
     round-off, and with it the last digits of a seed's fields.
     """
-    planes, results = np.moveaxis(table, 0, -1), list[tuple[np.ndarray, _Part]]()
+    planes = np.moveaxis(table, 0, -1)
+    results = list[tuple[np.ndarray, _Part]]()
     planes = planes if table.ndim > 2 else planes[None]
     step = _BATCH // planes[0].size + 1
     for first in range(0, len(planes), step):
@@ -187,7 +196,8 @@ def _pairs(dense: list[_Part]) -> np.ndarray:
     """For each pair of points on these axes, the place of its covariance in a flattened table over them."""
     places = np.zeros((1, 1), int)
     for part in dense:
-        n, points = part.nodes, np.arange(part.nodes)
+        n = part.nodes
+        points = np.arange(part.nodes)
         own = points[:, None] - points + n - 1 if part.interpolation is None else points[:, None] * n + points
         places = (places[:, None, :, None] * (own.max() + 1) + own[:, None]).reshape(len(places) * n, -1)
     return places
@@ -205,7 +215,9 @@ def _roots(blocks: np.ndarray, shares: np.ndarray, jitter: float) -> np.ndarray:
         raised = shares @ np.maximum(-blocks.real.ravel(), 0)
         np.sqrt(np.maximum(blocks.real, 0), out=blocks)
         return np.full((1, 1), raised)
-    raised, step, diagonal = np.zeros((1, 1)), _BATCH // blocks[0].size + 1, range(blocks.shape[1])
+    raised = np.zeros((1, 1))
+    step = _BATCH // blocks[0].size + 1
+    diagonal = range(blocks.shape[1])
     for some in (slice(first, first + step) for first in range(0, len(blocks), step)):
         batch = blocks[some]
         if jitter:
@@ -259,13 +271,16 @@ class _Piece:
     def __init__(self, table: np.ndarray, parts: list[_Part], jitter: float) -> None:
         self._periodic = [axis for axis, part in enumerate(parts) if part.period]
         self._dense = [axis for axis, part in enumerate(parts) if not part.period]
-        self._parts, count = parts, len(self._periodic)
-        table, dense = table.transpose(self._periodic + self._dense), [parts[axis] for axis in self._dense]
+        self._parts = parts
+        count = len(self._periodic)
+        table = table.transpose(self._periodic + self._dense)
+        dense = [parts[axis] for axis in self._dense]
         if count:
             table = scipy.fft.rfftn(table, axes=range(count))
             imaginary = max(table.imag.max(), -table.imag.min()) if dense else 0.0
             table = table if imaginary > jitter / 1e3 else table.real
-        self._frequencies, places = table.shape[:count], _pairs(dense)
+        self._frequencies = table.shape[:count]
+        places = _pairs(dense)
         self._factors = table.reshape(math.prod(self._frequencies), -1).take(places, axis=1)
         del table
         shares = spectrum_shares([parts[axis].period for axis in self._periodic])
@@ -304,7 +319,8 @@ class _Piece:
         values = field.transpose(self._periodic + self._dense)
         if self._periodic:
             values = synthesis.transposed(values, [self._parts[axis].period for axis in self._periodic])
-        values, factors = values.reshape(*self._factors.shape[:2], 1), self._factors.swapaxes(1, 2)
+        values = values.reshape(*self._factors.shape[:2], 1)
+        factors = self._factors.swapaxes(1, 2)
         if np.iscomplexobj(factors):
             return (factors @ values.conj()).conj().view(float).ravel()
         return (np.multiply if factors.shape[1] == 1 else np.matmul)(factors, values.view(float)).ravel()
@@ -326,7 +342,10 @@ class PieceSum:
     error: float
 
     def __init__(self, pieces: Sequence[Piece], mask: np.ndarray, promise: float) -> None:
-        self._pieces, self._mask, self._unmasked, self.promise = pieces, mask, mask.all(), promise
+        self._pieces = pieces
+        self._mask = mask
+        self._unmasked = mask.all()
+        self.promise = promise
         self.draws = sum(piece.draws for piece in pieces)
 
     def _on_box(self, noise: np.ndarray) -> np.ndarray:

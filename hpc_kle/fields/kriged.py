@@ -13,12 +13,15 @@ from hpc_kle.operator.kriging import Kriging
 
 # Close exact data under a smooth kernel can contradict each other. One that the others all but fix, to this
 # share of its standard deviation, is given up if it is this many of its own standard deviations away.
-_FIXED, _CONTRADICTS = 1e-3, 100.0
+_FIXED = 1e-3
+_CONTRADICTS = 100.0
 _FAR = 10.0  # standard deviations
-_FEWEST, _SKEWED = 5, 10.0  # so many positive data, over so wide a ratio, look log-normal
+_FEWEST = 5
+_SKEWED = 10.0  # so many positive data, over so wide a ratio, look log-normal
 # The data's average is doubted if it is so many of one datum's standard deviations from the mean, and also so
 # many of the average's own. A right mean fails the second test less than once in 10,000 times.
-_FAR_FROM_MEAN, _BEYOND_CHANCE = 1.5, 4.0
+_FAR_FROM_MEAN = 1.5
+_BEYOND_CHANCE = 4.0
 _MOST_COMPARED = 500  # data of a zone that enter that average
 _BY_CHANCE = 0.01  # zones seem to differ in their means if chance parts their averages so far less often
 _HUGE_LN_ERROR = 3.0  # an error of a factor of 20
@@ -40,7 +43,8 @@ def _missing_log(values: np.ndarray, residuals: np.ndarray, variances: np.ndarra
     """A warning if the data look log-normal, and the kernel looks like that of their logarithm."""
     if len(values) < _FEWEST or not 0 < _SKEWED * values.min() <= values.max():
         return ""
-    spread, expected = residuals.std(), np.sqrt(variances.mean())
+    spread = residuals.std()
+    expected = np.sqrt(variances.mean())
     if expected / _FAR <= spread <= expected * _FAR:
         return ""
     return (
@@ -71,7 +75,8 @@ def _averages(matrix: Conditioned, residuals: np.ndarray, expected: np.ndarray) 
         some = some[:: len(some) // _MOST_COMPARED + 1]
         cells = observations.cells[some]
         covariance = matrix.prior.entries(cells, cells) + np.diag(observations.variances[some])
-        deviation, chance = np.sqrt(covariance.diagonal().mean()), np.sqrt(max(covariance.mean(), 0))
+        deviation = np.sqrt(covariance.diagonal().mean())
+        chance = np.sqrt(max(covariance.mean(), 0))
         if deviation > 0:
             yield _Average(label, residuals[some].mean(), expected[some].mean(), deviation, chance)
 
@@ -101,7 +106,8 @@ def _zones_differ(matrix: Conditioned, residuals: np.ndarray, expected: np.ndarr
     chi_squared = precisions @ (levels - np.average(levels, weights=precisions)) ** 2
     if scipy.special.chdtrc(len(averages) - 1, chi_squared) >= _BY_CHANCE:
         return ""
-    high, low = averages[levels.argmax()], averages[levels.argmin()]
+    high = averages[levels.argmax()]
+    low = averages[levels.argmin()]
     means = " and ".join(dict.fromkeys(f"{each.mean:.3g}" for each in (high, low)))
     return (
         f"One unknown constant serves all the zones, but the data average {high.mean + high.residual:.3g} in "
@@ -113,7 +119,8 @@ def _zones_differ(matrix: Conditioned, residuals: np.ndarray, expected: np.ndarr
 
 def _error_in_wrong_units(data: Data, marginal: Marginal, deviations: np.ndarray) -> str:
     """A warning if the errors of log-normal data seem to be in the values' units."""
-    shares, inexact = data.error / data.values, data.error > 0
+    shares = data.error / data.values
+    inexact = data.error > 0
     doubtful = (data.error * marginal.ln_base > _HUGE_LN_ERROR) | (
         (data.error > 3 * deviations) & (shares <= 1)
     )
@@ -126,7 +133,8 @@ def _error_in_wrong_units(data: Data, marginal: Marginal, deviations: np.ndarray
         return ""
     # Errors that are a like share of their values have the same fault, though they are too small to show it.
     doubtful |= (shares >= shares[doubtful].min() / 1.5) & (shares <= min(shares[doubtful].max() * 1.5, 1))
-    first, divisor = doubtful.argmax(), "(value × ln 10)" if marginal.log == 10 else "value"
+    first = doubtful.argmax()
+    divisor = "(value × ln 10)" if marginal.log == 10 else "value"
     return (
         f"With log, an error is that of the value's logarithm, but in {name_rows(data.rows[doubtful])} "
         f"it seems to be in the value's own units. To convert it, take error / {divisor}: "
@@ -151,16 +159,19 @@ def _beyond_trend(kriging: Kriging, white: np.ndarray, free: np.ndarray) -> np.n
 def kriged_mean(matrix: Conditioned, marginal: Marginal) -> tuple[np.ndarray, str]:
     """The kriged mean, and a warning if it misses exact data or is otherwise in doubt."""
     observations = matrix.observations
-    kriging, values = matrix.kriging, observations.means(marginal.of_data(observations.data))
+    kriging = matrix.kriging
+    values = observations.means(marginal.of_data(observations.data))
     mean = np.broadcast_to(marginal.mean, matrix.size).copy()
     white = kriging.whiten((values - mean[observations.cells])[None, kriging.kept])
-    fixed, terms = kriging.pivots < _FIXED, matrix.terms
+    fixed = kriging.pivots < _FIXED
+    terms = matrix.terms
     surprises = _beyond_trend(kriging, white[0], ~fixed) if terms.count > 1 or len(terms.rows) else white[0]
     usual = max(1.0, np.abs(surprises * kriging.pivots).max(initial=0))
     contradicting = np.flatnonzero(fixed & (np.abs(surprises) > _CONTRADICTS * usual))
     weights, coefficients = kriging.weights(white, contradicting[0] if contradicting.size else None)
     terms.add_to(mean[None], coefficients)
-    change, expected = matrix.spread(weights)[0], mean[observations.cells]
+    change = matrix.spread(weights)[0]
+    expected = mean[observations.cells]
     residuals = values - expected
     mean += change
 

@@ -15,7 +15,8 @@ from hpc_kle.operator.lags import CHUNK
 
 _BORDER = 1.37  # spacings by which the lattice reaches beyond the cells
 # The odd digits keep the round numbers of a mesh from making a tie, which round-off would then decide.
-_SHORTEST, _LONGEST = 1.017, 32.071  # correlation lengths: the least and the most padding
+_SHORTEST = 1.017
+_LONGEST = 32.071  # correlation lengths: the least and the most padding
 _STEP = 0.0937312  # correlation lengths: how finely the end of the kernel is sought
 _WIDEST = 1.013  # correlation lengths: a wider spacing tells nothing of the field between the nodes
 _FEWEST = 1000  # nodes over the cells. With fewer, a dense factor of as many cells does better.
@@ -30,21 +31,27 @@ class Lattice:
     def __init__(
         self, metric: np.ndarray, places: np.ndarray, size: int, reach: float, support: float
     ) -> None:
-        self._inverse, extent = np.linalg.pinv(metric), np.ptp(places, axis=0)
+        self._inverse = np.linalg.pinv(metric)
+        extent = np.ptp(places, axis=0)
         spread = extent > 1e-9 * extent.max()
         periods = np.minimum(extent + support, 2 * np.maximum(extent, reach))
         self.spacing = float(np.prod(periods[spread]) / size) ** (1 / spread.sum())
-        self._steps, borders = np.full(len(extent), self.spacing), _BORDER * spread
+        self._steps = np.full(len(extent), self.spacing)
+        borders = _BORDER * spread
         if spread[-1] and spread.sum() > 1 and (gap := _layer_gap(places[:, -1])) > 1.013 * self.spacing:
-            self._steps[-1], borders[-1], spread[-1] = gap, 0.0, False  # the layers become planes of nodes
+            self._steps[-1] = gap
+            borders[-1] = 0.0
+            spread[-1] = False  # the layers become planes of nodes
             planes = periods[-1] / gap + 1
             self.spacing = float(np.prod(periods[spread]) * planes / size) ** (1 / spread.sum())
             self._steps[:-1] = self.spacing
         self._corner = places.min(axis=0) - borders * self._steps
         self._shape = (extent / self._steps + 2 * borders + 1.001).astype(int).tolist()
-        self._period, self._lags = [], []
+        self._period = []
+        self._lags = []
         for n, step in zip(self._shape, self._steps, strict=True):
-            far, padded = int(support / step) + 1, max(n, int(reach / step + 0.001))
+            far = int(support / step) + 1
+            padded = max(n, int(reach / step + 0.001))
             period = _smooth(min(n + far, 2 * padded)) if n > 1 else 1
             self._period.append(period)
             # A kernel that has died out may overlap itself in the period. Any other is cut off halfway.
@@ -60,7 +67,8 @@ class Lattice:
         """The least padded lattice whose covariance errs by at most this share of the variance, if any."""
         try:
             with np.errstate(all="ignore"):
-                support, reach = _support(kernel, np.linalg.pinv(metric), error), _SHORTEST
+                support = _support(kernel, np.linalg.pinv(metric), error)
+                reach = _SHORTEST
                 while reach < _LONGEST:
                     lattice = cls(metric, places, size, reach, support)
                     if lattice.spacing > _WIDEST or math.prod(lattice._shape) < _FEWEST:
@@ -77,7 +85,8 @@ class Lattice:
 
     def _embed(self, kernel: Kernel, jitter: float) -> float:
         """Take the root of the kernel's spectrum. Returns the share of the variance that was negative."""
-        wrapped, sides = np.zeros(self.draws), [len(lags) for lags in self._lags]
+        wrapped = np.zeros(self.draws)
+        sides = [len(lags) for lags in self._lags]
         for first in range(0, math.prod(sides), CHUNK):
             flat = np.arange(first, min(first + CHUNK, math.prod(sides)))
             lags = np.array(np.unravel_index(flat, sides)) + [[lags.start] for lags in self._lags]
@@ -116,7 +125,8 @@ def _support(kernel: Kernel, inverse: np.ndarray, negligible: float) -> float:
     """The distance in correlation lengths beyond which the kernel has died out, along axes and diagonals."""
     steps = np.indices([3] * inverse.shape[1]).reshape(inverse.shape[1], -1) - 1.0
     rays = inverse @ (steps / np.maximum(np.linalg.norm(steps, axis=0), 1))
-    rays, distances = rays[:, rays.any(axis=0)], np.arange(0, _LONGEST, _STEP)
+    rays = rays[:, rays.any(axis=0)]
+    distances = np.arange(0, _LONGEST, _STEP)
     sizes = np.abs(kernel.evaluate([np.outer(x, distances) for x in rays])).max(axis=0)
     last = np.flatnonzero(sizes > negligible * sizes[0])[-1]
     return float(distances[last + 1]) if distances[last] < 0.9 * _LONGEST else 1e9

@@ -57,7 +57,8 @@ class Magnifier:
     """What these data do to a generator's error. Errors are shares of the `variance` of each cell."""
 
     def __init__(self, matrix: Conditioned, variance: np.ndarray) -> None:
-        self._matrix, self._kriging = matrix, matrix.kriging
+        self._matrix = matrix
+        self._kriging = matrix.kriging
         self._inverse = _inverse_deviations(variance)
         self._inverse[matrix.observations.exact_cells] = 0  # draws are set to 0 there
         self._worst, self._largest_sum = self._largest_weights()
@@ -76,8 +77,12 @@ class Magnifier:
         Random data are kriged to large values where the weights are large. A cell's own weights, taken as
         data, then lead on to the cell nearby whose weights are larger still.
         """
-        matrix, cells = self._matrix, self._kriging.cells
-        deviations, worst, squares, sums = np.sqrt(matrix.prior.diagonal()[cells]), 0, 0.0, 0.0
+        matrix = self._matrix
+        cells = self._kriging.cells
+        deviations = np.sqrt(matrix.prior.diagonal()[cells])
+        worst = 0
+        squares = 0.0
+        sums = 0.0
         for data in probes(_PROBES + 1, len(cells))[1:]:
             for _ in range(2):
                 sizes = np.abs(self._estimate(data * deviations)) * self._inverse
@@ -85,9 +90,11 @@ class Magnifier:
                 weights = self._weights(matrix.dots_at(some))
                 weights *= deviations * self._inverse[some, None]
                 norms = (weights**2).sum(axis=1)
-                data, sums = weights[norms.argmax()], max(sums, np.abs(weights).sum(axis=1).max())
+                data = weights[norms.argmax()]
+                sums = max(sums, np.abs(weights).sum(axis=1).max())
                 if norms.max() > squares:
-                    worst, squares = int(some[norms.argmax()]), float(norms.max())
+                    worst = int(some[norms.argmax()])
+                    squares = float(norms.max())
         return worst, float(sums)
 
     def error(self, before: float, drawn: Callable[[np.ndarray], np.ndarray], promise: float) -> float:
@@ -99,12 +106,15 @@ class Magnifier:
         # The factor 2 allows for a cell with larger weights than were found.
         if (bound := 2 * before * (1 + self._largest_sum) ** 2) <= promise:
             return bound
-        matrix, cells, product = self._matrix, self._kriging.cells, self._matrix.operator(Team())
+        matrix = self._matrix
+        cells = self._kriging.cells
+        product = self._matrix.operator(Team())
         noise = matrix.observations.variances[self._kriging.kept]
 
         def times(vector: np.ndarray) -> np.ndarray:
             """The size of the error in the conditioned draws' covariance times a vector."""
-            vector, (prior, wanted) = vector * self._inverse, np.empty((2, 1, matrix.size))
+            vector = vector * self._inverse
+            prior, wanted = np.empty((2, 1, matrix.size))
             matrix.prior_product(vector[None], prior)
             product(vector[None], wanted)
             weights = self._weights(np.hstack([prior[:, cells], matrix.terms.dots(vector[None])]))[0]
@@ -114,12 +124,14 @@ class Magnifier:
             return np.abs(found - wanted[0]) * self._inverse
 
         starts = [self._worst, *(int(times(probe).argmax()) for probe in probes(_PROBES, matrix.size)[1:])]
-        largest, seen = 0.0, set()
+        largest = 0.0
+        seen = set()
         for cell in starts:
             for _ in range(_STEPS):
                 if cell in seen:
                     break
                 seen.add(cell)
                 column = times(np.eye(1, matrix.size, cell)[0])
-                cell, largest = int(column.argmax()), max(largest, float(column.max()))
+                cell = int(column.argmax())
+                largest = max(largest, float(column.max()))
         return max(before, _MARGIN * largest)

@@ -11,7 +11,8 @@ from hpc_kle.transforms import Transform
 
 _FAR_FROM_ONE = 1.5  # a variance that is off by this factor moves the 5% quantile to 2% or 9%
 _FAR_FROM_ZERO = 3.0  # a score that only one value in a thousand exceeds
-_TINY_ERROR, _FAIR_ERROR = 0.03, 0.1  # in standard deviations: one that hardly counts, and a usual one
+_TINY_ERROR = 0.03
+_FAIR_ERROR = 0.1  # in standard deviations: one that hardly counts, and a usual one
 
 
 def gaussian_mean(whole: WholeField | None, marginal: Marginal) -> np.ndarray | float:

@@ -58,10 +58,13 @@ class Mixture(NamedTuple):
 
     def correlation(self, r: np.ndarray) -> np.ndarray:
         """The sum at these distances. Each term is evaluated only where it is above round-off."""
-        total, places, squares = np.zeros(r.size), np.arange(r.size), r.ravel() ** 2 / 2
+        total = np.zeros(r.size)
+        places = np.arange(r.size)
+        squares = r.ravel() ** 2 / 2
         for length, weight in zip(self.lengths[::-1], self.weights[::-1], strict=True):
             near = squares < _DEPTH * length**2
-            places, squares = places[near], squares[near]
+            places = places[near]
+            squares = squares[near]
             total[places] += weight * np.exp(-squares / length**2)
         return total.reshape(r.shape)
 
@@ -78,7 +81,8 @@ def _steps(first: float, last: float, step: float) -> np.ndarray:
 
 def _gamma(shape: float, exponent: float) -> Mixture:
     """The lengths g^exponent, where g has a gamma distribution of this shape and of mean 1."""
-    step, spread = min(0.2, 0.4 / math.sqrt(shape)), math.sqrt(2 * _DEPTH / shape)
+    step = min(0.2, 0.4 / math.sqrt(shape))
+    spread = math.sqrt(2 * _DEPTH / shape)
     logs = _steps(-spread - _DEPTH / shape, min(spread, math.log(2 + 2 * _DEPTH / shape)), step)
     weights = np.exp(shape * (logs - np.expm1(logs)))
     lengths = np.exp(np.clip(exponent * logs, math.log(_SHORTEST), -math.log(_SHORTEST)))
@@ -92,12 +96,15 @@ def _stable(power: float) -> Mixture:
     The density of log t is an integral over an angle (Kanter, Ann. Probab. 3, 1975).
     """
     a = power / 2
-    slope, step = a / (1 - a), 0.25 * (1 - a)
+    slope = a / (1 - a)
+    step = 0.25 * (1 - a)
     logits = _steps(-_DEPTH, _DEPTH + 5, step)
-    angles, rests = np.pi * scipy.special.expit(logits), np.pi * scipy.special.expit(-logits)
+    angles = np.pi * scipy.special.expit(logits)
+    rests = np.pi * scipy.special.expit(-logits)
     sines = np.sin(np.minimum(angles, rests))
     log_kanter = slope * np.log(np.sin(a * angles) / sines) + np.log(np.sin((1 - a) * angles) / sines)
-    widths, logs = step * angles * rests / np.pi**2, _steps(-10 / slope, _DEPTH, step)[::-1]
+    widths = step * angles * rests / np.pi**2
+    logs = _steps(-10 / slope, _DEPTH, step)[::-1]
     exponents = (np.minimum(log_kanter - slope * log, 10) for log in logs)
     weights = step * slope * np.array([widths @ np.exp(x - np.exp(x)) for x in exponents])
     lengths = np.exp(-logs / 2) / math.sqrt(2)
@@ -174,7 +181,8 @@ def _shapes(value: float) -> Iterator[Callable[..., Scaled]]:
 
 def _recognised(term: Kernel, spacing: np.ndarray) -> Scaled | None:
     """Fit an ellipsoid to where the kernel is half its variance, and then try each family's shape on it."""
-    ndim, variance = len(spacing), float(term.evaluate(list(np.zeros((len(spacing), 1))))[0])
+    ndim = len(spacing)
+    variance = float(term.evaluate(list(np.zeros((len(spacing), 1))))[0])
     halves = np.diag([_half_distance(term, step) for step in np.diag(spacing)] * spacing)
     metric = np.eye(ndim)
     for i, j in itertools.combinations(range(ndim), 2):

@@ -50,7 +50,8 @@ class _White:
     """Independent numbers on a box. With no axes, it is one random constant."""
 
     def __init__(self, shape: Sequence[int]) -> None:
-        self._shape, self.draws = shape, math.prod(shape)
+        self._shape = shape
+        self.draws = math.prod(shape)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         return noise.reshape(self._shape)
@@ -67,9 +68,12 @@ class _Placed:
     """A step's piece on the box's own axes. It is constant along those that are not in its order."""
 
     def __init__(self, step: Step, shape: tuple[int, ...]) -> None:
-        self._piece, self._size, self._shape = step.make(), step.size, shape
+        self._piece = step.make()
+        self._size = step.size
+        self._shape = shape
         self._others = tuple(axis for axis in range(len(shape)) if axis not in step.order)
-        self._order, self.draws = step.order + self._others, self._piece.draws
+        self._order = step.order + self._others
+        self.draws = self._piece.draws
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         field = self._size * self._piece(noise)
@@ -108,11 +112,13 @@ def _embedded(
 
 def _split(frames: list[Frame], terms: Mixture, length: float, tolerance: float) -> list[Step]:
     """Embed the terms up to this length, and draw the longer ones as waves."""
-    steps, short = [], terms.between(0, length)
+    steps = []
+    short = terms.between(0, length)
     if reach := short.reach(tolerance):
         steps.append(_embedded(frames, short.correlation, reach, short.reach(_FADED * tolerance), tolerance))
     while length < terms.lengths[-1]:
-        group, length = terms.between(length, _RATIO * length), _RATIO * length
+        group = terms.between(length, _RATIO * length)
+        length = _RATIO * length
         if reach := group.reach(tolerance):
             band = group.band(tolerance)
             ways = (
@@ -165,7 +171,8 @@ def plan(
     Each step errs by about `tolerance`, as a share of the variance.
     """
     terms = [term for term in kernel.terms if isinstance(term, Scaled) and term.variance]
-    variance, steps = nugget + sum(term.variance for term in terms), []
+    variance = nugget + sum(term.variance for term in terms)
+    steps = []
     for term in terms:
         if (own := _term_steps(term, shape, spacing, tolerance)) is None:
             return None
@@ -187,7 +194,8 @@ class Multiscale(PieceSum):
     def __init__(self, steps: list[Step], mask: np.ndarray, matrix: Toeplitz, promise: float) -> None:
         require_memory(32 * sum(step.held for step in steps), "Drawing the tail", "Use a coarser grid")
         super().__init__([_Placed(step, mask.shape) for step in steps], mask, promise)
-        self.error, box = 0.0, matrix.shape
+        self.error = 0.0
+        box = matrix.shape
         for corner in itertools.product([0], *([0, n - 1] for n in box[1:])):
             unit = np.zeros(box)
             unit[corner] = 1

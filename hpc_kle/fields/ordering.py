@@ -14,7 +14,8 @@ import scipy
 
 _DEPTH = 20  # halvings of the box. Cells that are closer together still go into one last level.
 _MOVE = 0.05  # of a level's spacing: how far its cells are moved to break ties
-_MARGIN, _OFFSETS = 1.0471975, np.array([0.0141421, 0.0173205, 0.0223606])  # keep cells off the boxes' faces
+_MARGIN = 1.0471975
+_OFFSETS = np.array([0.0141421, 0.0173205, 0.0223606])  # keep cells off the boxes' faces
 _SAME = 1.37e-11  # of the box: coordinates that are closer differ by round-off alone
 _BATCH = 2**18  # neighbours that are looked up at a time
 
@@ -50,7 +51,9 @@ def levels(places: np.ndarray) -> list[Level]:
     count, ndim = places.shape
     side = _MARGIN * float(np.ptp(places, axis=0).max()) or 1.0
     unit = (places - places.min(axis=0)) / side + _OFFSETS[:ndim]
-    found, left, chosen = [], np.arange(count), np.empty(0, int)
+    found = []
+    left = np.arange(count)
+    chosen = np.empty(0, int)
     for depth in range(_DEPTH + 1):
         strides = 1 << (depth * np.arange(ndim))
         scaled = unit[left] * 2**depth
@@ -61,7 +64,8 @@ def levels(places: np.ndarray) -> list[Level]:
         best = free[np.diff(boxes[free], prepend=-1) > 0] if depth < _DEPTH else np.arange(len(left))
         if len(best):
             found.append(Level(left[best], side / 2**depth))
-            chosen, left = np.append(chosen, left[best]), np.delete(left, best)
+            chosen = np.append(chosen, left[best])
+            left = np.delete(left, best)
         if not len(left):
             break
     return found
@@ -74,11 +78,13 @@ def moved(places: np.ndarray, level: Level) -> np.ndarray:
 
 def clustered(places: np.ndarray, level: Level) -> Level:
     """A level in the order of a k-d tree, in which each half, quarter and so on lies close together."""
-    points, count = moved(places, level), len(level.cells)
+    points = moved(places, level)
+    count = len(level.cells)
     order = np.arange(count)
     for depth in range((count // 4).bit_length()):
         bounds = (np.arange(2**depth + 1) * count) >> depth
-        parts, now = np.repeat(np.arange(2**depth), np.diff(bounds)), points[order]
+        parts = np.repeat(np.arange(2**depth), np.diff(bounds))
+        now = points[order]
         widths = np.maximum.reduceat(now, bounds[:-1]) - np.minimum.reduceat(now, bounds[:-1])
         order = order[np.lexsort((now[np.arange(count), widths.argmax(axis=1)[parts]], parts))]
     return Level(level.cells[order], level.spacing)
@@ -114,8 +120,10 @@ def blocks(
 
     Yields the numbers of each block's earlier neighbours followed by its own, and how many are its own.
     """
-    each, depth = sum(source.neighbours for source in sources), ((len(points) - 1) // size).bit_length()
-    bounds, step = (np.arange(2**depth + 1) * len(points)) >> depth, _BATCH // (each * size) + 1
+    each = sum(source.neighbours for source in sources)
+    depth = ((len(points) - 1) // size).bit_length()
+    bounds = (np.arange(2**depth + 1) * len(points)) >> depth
+    step = _BATCH // (each * size) + 1
 
     def split(neighbours: np.ndarray, start: int, members: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
         if len(members) > 2 * each and (half := len(neighbours) // 2):

@@ -17,12 +17,14 @@ from hpc_kle.map_box import map_box
 _WEIGHTS = 2**20  # about how many overlaps of two boxes are made at a time
 _SLIVER = 1e-9  # of a cell: a thinner overlap is round-off
 _PARALLEL = 1e-9  # degrees: rotations this close are the same but for round-off
-_SAMPLES, _MOST_SIDE = 2**20, 12  # points that measure the overlaps of other cells: in all, and along a cell
+_SAMPLES = 2**20
+_MOST_SIDE = 12  # points that measure the overlaps of other cells: in all, and along a cell
 
 
 def overlaps(grid: Domain, to: Domain) -> Iterable[sparse.csr_array]:
     """The volumes that the cells of `to` share with those of `grid`, in blocks of rows."""
-    source, target = _as_box(grid), _as_box(to)
+    source = _as_box(grid)
+    target = _as_box(to)
     if source and target:
         if abs(math.remainder(target.rotation - source.rotation, 360)) > _PARALLEL:
             raise InputError(
@@ -65,11 +67,16 @@ def _sampled_overlaps(grid: Domain, other: Domain) -> tuple[np.ndarray, np.ndarr
     The points are a lattice in the box around each cell, less those that miss the cell. A cell that
     all of them miss gets its centre. The weights in a cell sum to 1.
     """
-    own, others, ndim, active = grid.true_cells(), other.true_cells(), grid.ndim, np.flatnonzero(grid.mask)
+    own = grid.true_cells()
+    others = other.true_cells()
+    ndim = grid.ndim
+    active = np.flatnonzero(grid.mask)
     side = (
         int(np.clip((_SAMPLES / len(active)) ** (1 / ndim), 2, _MOST_SIDE)) // 2 * 2 if own.has_corners else 0
     )
-    boxes, located, cells = own.measured(ends, active)[..., :ndim], [], []
+    boxes = own.measured(ends, active)[..., :ndim]
+    located = []
+    cells = []
     for index in np.ndindex((side,) * ndim):
         lattice = own.frame.to_map(boxes[:, 0] + (np.add(index, 0.5) / side) * (boxes[:, 1] - boxes[:, 0]))
         hit = own.find(lattice, grid.mask).cells == active
@@ -104,6 +111,7 @@ def _shared_lengths(faces: np.ndarray, n: int) -> sparse.csr_array:
     cuts = np.union1d(faces, np.arange(n + 1))
     cuts = cuts[(cuts >= max(0, faces[0])) & (cuts <= min(n, faces[-1]))]
     real = np.diff(cuts) > _SLIVER * min(1, faces[1] - faces[0])
-    starts, lengths = cuts[:-1][real], np.diff(cuts)[real]
+    starts = cuts[:-1][real]
+    lengths = np.diff(cuts)[real]
     pieces = np.searchsorted(faces, starts, side="right") - 1, starts.astype(np.intp)
     return sparse.csr_array((lengths, pieces), shape=(len(faces) - 1, n))

@@ -20,7 +20,8 @@ from hpc_kle.resources import require_memory
 
 Field = TermField | SeparableField
 
-_COLUMNS, _ROUNDS = 32, 4  # columns at a time, and the most times
+_COLUMNS = 32
+_ROUNDS = 4  # columns at a time, and the most times
 _FIRST = 2**22  # entries that are compared in the first round, so that a small mesh has more columns
 _PAIRS = 2**16  # that are evaluated at a time
 _MOST_WEIGHTS = 2**24  # kriging weights that are kept. Beyond that, only some rows are measured.
@@ -47,14 +48,17 @@ def _spread(term: Term) -> np.ndarray:
 
 def _largest(errors: Callable[[np.ndarray], np.ndarray], first: np.ndarray, size: int) -> float:
     """Search a symmetric matrix for its largest entry. `errors` gives each row's largest in some columns."""
-    found, tried = np.zeros(size), np.zeros(size, bool)
+    found = np.zeros(size)
+    tried = np.zeros(size, bool)
     bias = 1 + scrambled(np.arange(size), salt=6) / 2  # it breaks ties, and spreads the next columns
     for columns in np.array_split(first, -(-len(first) // _COLUMNS)):
-        found, tried[columns] = np.maximum(found, errors(columns)), True
+        found = np.maximum(found, errors(columns))
+        tried[columns] = True
     for _ in range(_ROUNDS):
         before = found.max()
         columns = np.argsort(-found * bias * ~tried, kind="stable")[:_COLUMNS]
-        found, tried[columns] = np.maximum(found, errors(columns)), True
+        found = np.maximum(found, errors(columns))
+        tried[columns] = True
         if found.max() <= 1.05 * before:
             break
     return float(found.max()) if np.isfinite(found).all() else np.inf
@@ -65,7 +69,8 @@ def prior_error(field: Field, centres: np.ndarray) -> float:
     term = field.term
 
     def errors(cells: np.ndarray) -> np.ndarray:
-        drawn, largest = field.covariance(cells, np.eye(len(cells))), np.empty(len(centres))
+        drawn = field.covariance(cells, np.eye(len(cells)))
+        largest = np.empty(len(centres))
         for some, true in _between(term.quick, centres, centres[cells]):
             largest[some] = np.abs(drawn[some] - true).max(axis=1)
         return largest / term.variance
@@ -85,7 +90,8 @@ class KrigingProbe:
         lower = lower_triangle(kernel, centres[data])
         lower[np.diag_indices(len(data))] += kernel.nugget + variances
         factor, kept = pivoted_factor(lower, REDUNDANT)
-        self._centres, self._data = centres, data[kept]
+        self._centres = centres
+        self._data = data[kept]
         # Cells near the data have the largest weights, so they are the likeliest to be among the rows.
         distances = scipy.spatial.KDTree(centres[data]).query(centres)[0]
         chances = scrambled(np.arange(len(centres)), salt=7) * (distances + distances.mean() / 4 + 1e-300)
@@ -99,7 +105,10 @@ class KrigingProbe:
 
     def error(self, field: Field) -> float:
         """The largest error found that this field leaves after kriging, as a share of its term's variance."""
-        term, centres, data, weights = field.term, self._centres, self._data, self._weights
+        term = field.term
+        centres = self._centres
+        data = self._data
+        weights = self._weights
         rows = np.append(self._rows, data)
 
         def errors(columns: np.ndarray) -> np.ndarray:

@@ -77,8 +77,10 @@ def resample(grid: Domain, values: ArrayLike, to: Domain | ArrayLike, how: str =
     >>> hk.resample(fine, values, [[0.6]]).tolist()
     [5.0]
     """
-    grid, how = check_domain(grid), str(how).strip().lower()
-    fields, targets = _checked_values(grid, values), _checked_targets(grid, to, how)
+    grid = check_domain(grid)
+    how = str(how).strip().lower()
+    fields = _checked_values(grid, values)
+    targets = _checked_targets(grid, to, how)
     shape = targets.shape if isinstance(targets, Domain) else (len(targets),)
     result, found = apply(blocks(grid, targets, how), fields.reshape(-1, grid.mask.size), math.prod(shape))
     if math.prod(shape) and not found:
@@ -91,7 +93,8 @@ def blocks(grid: Domain, to: Domain | np.ndarray, how: str) -> Iterator[Block]:
     parts = overlaps(grid, to) if how == "mean" and isinstance(to, Domain) else _at_points(grid, to, how)
     first = 0
     for weights in parts:
-        targets, counts = slice(first, first + weights.shape[0]), np.diff(weights.indptr)
+        targets = slice(first, first + weights.shape[0])
+        counts = np.diff(weights.indptr)
         weights.data *= grid.mask.ravel()[weights.indices]
         if isinstance(to, Domain):
             weights.data *= np.repeat(to.mask.ravel()[targets], counts)
@@ -106,9 +109,11 @@ def apply(parts: Iterable[Block], fields: np.ndarray, count: int) -> tuple[np.nd
     dtype = np.dtype(np.float32 if fields.dtype == np.float32 else float)
     task = f"Resampling {len(fields):,} fields on {count:,} targets"
     require_memory(dtype.itemsize * len(fields) * count, task, "Resample fewer fields at a time")
-    result, found = np.empty((len(fields), count), dtype), 0
+    result = np.empty((len(fields), count), dtype)
+    found = 0
     for block in parts:
-        step, empty = max(1, _WEIGHTS // max(block.weights.shape)), np.flatnonzero(~block.found)
+        step = max(1, _WEIGHTS // max(block.weights.shape))
+        empty = np.flatnonzero(~block.found)
         for first in range(0, len(fields), step):
             out = result[first : first + step, block.targets]
             out[...] = (block.weights @ fields[first : first + step].T).T
@@ -181,7 +186,9 @@ def _at_points(grid: Domain, to: Domain | np.ndarray, how: str) -> Iterator[spar
     simplices = _Simplices(grid) if how == "linear" and not isinstance(grid, Grid) else None
     for points in _centres(to, max(1, _WEIGHTS >> min(grid.ndim, 16))):
         found = finder.find(points, grid.mask).cells
-        inside, cells, weights = found >= 0, found.clip(0)[:, None], np.ones((len(found), 1))
+        inside = found >= 0
+        cells = found.clip(0)[:, None]
+        weights = np.ones((len(found), 1))
         if simplices:
             cells, weights = simplices.weights(points, cells)
             inside &= grid.mask.ravel()[found]
@@ -204,7 +211,8 @@ class _Simplices:
     """
 
     def __init__(self, grid: Domain) -> None:
-        self._cells, centres = np.flatnonzero(grid.mask), grid.points()[grid.mask]
+        self._cells = np.flatnonzero(grid.mask)
+        centres = grid.points()[grid.mask]
         self._middle = centres.mean(axis=0)
         _, spreads, axes = np.linalg.svd(centres - self._middle, full_matrices=False)
         used = spreads > 1e-8 * spreads[0]
@@ -214,18 +222,22 @@ class _Simplices:
 
     def weights(self, points: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cells around each point, and their weights. Beyond the last centres, the point's `own` cell."""
-        given, rank = points.shape[1], self._matrix.shape[1]
+        given = points.shape[1]
+        rank = self._matrix.shape[1]
         places = np.nan_to_num(points - self._middle[:given]) @ self._matrix[:given]
-        cells, weights = np.repeat(own, rank + 1, axis=1), np.eye(1, rank + 1).repeat(len(points), axis=0)
+        cells = np.repeat(own, rank + 1, axis=1)
+        weights = np.eye(1, rank + 1).repeat(len(points), axis=0)
         if self._delaunay:
             simplex = self._delaunay.find_simplex(places)
-            inside, maps = simplex >= 0, self._delaunay.transform[simplex]
+            inside = simplex >= 0
+            maps = self._delaunay.transform[simplex]
             corners = self._delaunay.simplices[simplex]
             shares = np.einsum("kij,kj->ki", maps[:, :rank], places - maps[:, rank])
         elif rank:
             line, first = np.unique(self._centres, return_index=True)
             upper = np.searchsorted(line, places).clip(1, len(line) - 1)
-            corners, shares = first[upper - (1, 0)], (line[upper] - places) / (line[upper] - line[upper - 1])
+            corners = first[upper - (1, 0)]
+            shares = (line[upper] - places) / (line[upper] - line[upper - 1])
             inside = (np.abs(shares - 0.5) <= 0.5).ravel()
         else:
             return cells, weights
@@ -236,7 +248,8 @@ class _Simplices:
 
 def _corners(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The flat numbers of the centres around each place, and their multilinear weights."""
-    cells, weights = np.zeros((len(places), 1), np.intp), np.ones((len(places), 1))
+    cells = np.zeros((len(places), 1), np.intp)
+    weights = np.ones((len(places), 1))
     # A place that is a centre but for round-off takes nothing from its neighbours. Otherwise the centre of
     # an inactive cell would get a value, or not, by chance.
     slack = 8 * np.finfo(float).eps * (np.abs(grid.origin).max() / min(grid.spacing) + max(grid.shape))

@@ -15,10 +15,12 @@ from hpc_kle.operator.table import Toeplitz
 from hpc_kle.operator.team import Team
 
 # A Cholesky factor is limited to 1 GiB, and to a round number of operations that takes some seconds.
-_MOST_ENTRIES, _MOST_FLOPS = 2**27, 2e10
+_MOST_ENTRIES = 2**27
+_MOST_FLOPS = 2e10
 # LanczosRoot adds _FLOOR to the diagonal, and stops at an error of _ROOT_ERROR at a typical cell. The two are
 # chosen so that their effects add up to just under the promised 1e-6.
-_FLOOR, _ROOT_ERROR = 5e-7, 2e-7
+_FLOOR = 5e-7
+_ROOT_ERROR = 2e-7
 _MOST_STEPS = 1_000_000
 _BLOCK = 512  # The smallest eigenvalue is estimated on so many cells.
 _MOST_TESTED = 2000  # The eigenvalues of a matrix of this order take about a second.
@@ -56,19 +58,24 @@ class CholeskyRoot:
     """
 
     def __init__(self, matrix: Toeplitz, most_error: float, least: float = 0.0) -> None:
-        size, everywhere = matrix.size, np.arange(matrix.size)
+        size = matrix.size
+        everywhere = np.arange(matrix.size)
         factor = np.empty((_longest_factor(size), size))
         # Equal pivots are common on a grid. A fixed bias keeps round-off from choosing among them.
-        left, bias, self.draws = np.ones(size), 1 + probes(1, size)[0] / 8, 0
+        left = np.ones(size)
+        bias = 1 + probes(1, size)[0] / 8
+        self.draws = 0
         while self.draws < len(factor) and left.max() > (least or most_error / 1e3):
-            cell, done = np.argmax(left * bias), factor[: self.draws]
+            cell = np.argmax(left * bias)
+            done = factor[: self.draws]
             column = matrix.entries(everywhere[cell, None], everywhere)[0] - done[:, cell] @ done
             factor[self.draws] = column / np.sqrt(left[cell])
             left -= factor[self.draws] ** 2
             self.draws += 1
             if left.min() < -1e3 * most_error:
                 raise InputError(INDEFINITE)
-        self._factor, self.error = factor[: self.draws], float(np.abs(left).max()) + ROUND_OFF
+        self._factor = factor[: self.draws]
+        self.error = float(np.abs(left).max()) + ROUND_OFF
         self.promise = most_error
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
@@ -90,7 +97,8 @@ def lanczos_work(matrix: Toeplitz) -> float:
     side = round(_BLOCK ** (1 / len(axes)))
     cells = np.indices([min(n, side) for n in matrix.shape]).reshape(len(axes), -1)
     block = matrix.table[tuple(np.abs(x[:, None] - x + c) for x, (_, c) in zip(cells, axes, strict=True))]
-    largest, smallest = np.abs(row).sum() * matrix.mask.mean(), max(np.linalg.eigvalsh(block)[0], 0)
+    largest = np.abs(row).sum() * matrix.mask.mean()
+    smallest = max(np.linalg.eigvalsh(block)[0], 0)
     return min(float(np.sqrt(largest / (smallest + _FLOOR))), 5 * matrix.size) * matrix.mask.size
 
 
@@ -103,10 +111,13 @@ class LanczosRoot:
     for the method, and Hale, Higham and Trefethen, SIAM J. Numer. Anal. 46, 2008, for the integral.
     """
 
-    error, warning = _FLOOR + 2 * _ROOT_ERROR, ""
+    error = _FLOOR + 2 * _ROOT_ERROR
+    warning = ""
 
     def __init__(self, matrix: Toeplitz, promise: float = error) -> None:
-        self._product, self.draws, self.promise = matrix.operator(Team()), matrix.size, promise
+        self._product = matrix.operator(Team())
+        self.draws = matrix.size
+        self.promise = promise
         # The trapezoidal rule in log t is accurate to round-off with this step.
         self._t = np.exp(np.arange(-32, 40, 0.3))
         self._weights = 0.3 * 2 / np.pi * self._t
@@ -118,7 +129,9 @@ class LanczosRoot:
 
     def _recurrence(self, start: np.ndarray) -> Iterator[tuple[np.ndarray, float, float]]:
         """Each Lanczos vector, with its diagonal entry and the entry that couples it to the next."""
-        previous, vector, beta = np.zeros((1, self.draws)), start[None] / np.linalg.norm(start), 0.0
+        previous = np.zeros((1, self.draws))
+        vector = start[None] / np.linalg.norm(start)
+        beta = 0.0
         for _ in range(_MOST_STEPS):
             image = np.empty_like(vector)
             self._product(vector, image)
@@ -127,12 +140,16 @@ class LanczosRoot:
             image -= alpha * vector
             beta = float(np.linalg.norm(image))
             yield vector[0], alpha + _FLOOR, beta
-            previous, vector = vector, image / beta
+            previous = vector
+            vector = image / beta
         raise ConvergenceError("The tail did not converge. A small nugget, such as 1e-4, would cure that.")
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
-        shifts, alphas, betas = self._t**2, [], [0.0]
-        pivots, residuals = np.ones(len(shifts)), self._weights * shifts / (shifts + _FLOOR)
+        shifts = self._t**2
+        alphas = []
+        betas = [0.0]
+        pivots = np.ones(len(shifts))
+        residuals = self._weights * shifts / (shifts + _FLOOR)
         for _, alpha, beta in self._recurrence(noise):
             pivots = alpha + shifts - betas[-1] ** 2 / pivots
             if pivots[0] <= 0:
@@ -143,7 +160,8 @@ class LanczosRoot:
             if residuals.sum() <= _ROOT_ERROR:
                 break
         # The tridiagonal matrix gets one more row, uncoupled, since LAPACK needs at least two.
-        first, root = np.zeros(len(alphas) + 1), np.zeros(len(alphas) + 1)
+        first = np.zeros(len(alphas) + 1)
+        root = np.zeros(len(alphas) + 1)
         first[:2] = alphas[0], betas[1] * (len(alphas) > 1)
         for shift, weight in zip(shifts, self._weights, strict=True):
             bands = [np.append(alphas, 1.0) + shift, [*betas[1:-1], 0.0, 0.0]]

@@ -28,7 +28,8 @@ from hpc_kle.operator.team import library_threads
 from hpc_kle.resources import require_memory
 
 # The largest error in the covariance of two cells, as a share of the variance.
-SMALL_MESH_ERROR, MOST_ERROR = 1e-6, {1: 1e-3, 2: 1e-3, 3: 5e-3}
+SMALL_MESH_ERROR = 1e-6
+MOST_ERROR = {1: 1e-3, 2: 1e-3, 3: 5e-3}
 _MARGIN = 0.7  # the share of that to aim for, since not every pair of cells is measured
 # These were chosen by trial. Each step has a lattice's size, as a multiple of the first, or a head's size,
 # and a number of neighbours, which is half as large again in 3-D.
@@ -39,8 +40,10 @@ _MOST_DENSE = 8000  # cells, up to which a dense factor is cheaper than the late
 _ENTRIES_PER_NEIGHBOUR = 9  # about so many weights are kept, since a block shares its cells' neighbours
 _MOST_KEPT = 2**26  # weights of the best field so far that are kept while another is tried
 _UNSUITED = 10.0  # times the error allowed: what a step counts as when it cannot be taken
-_FEWEST_NODES, _MOST_NODES = 2**16, 2**23
-_LATTICE_SHARE, _FINE_LATTICE_ERROR = 0.05, 1e-14  # of the error allowed; and where kriging would magnify it
+_FEWEST_NODES = 2**16
+_MOST_NODES = 2**23
+_LATTICE_SHARE = 0.05
+_FINE_LATTICE_ERROR = 1e-14  # of the error allowed; and where kriging would magnify it
 
 
 class _Step(NamedTuple):
@@ -86,20 +89,21 @@ class ScatteredField:
         count, ndim = centres.shape
         self._centres = centres - centres.min(axis=0)  # map coordinates would cost digits in the metric
         self.variance = float(kernel([0.0] * ndim))
-        self._nugget, self._data, self._probe = math.sqrt(kernel.nugget), None, None
+        self._nugget = math.sqrt(kernel.nugget)
+        self._data = None
+        self._probe = None
         self.promise = SMALL_MESH_ERROR if max(count, mesh_cells) <= SMALL else MOST_ERROR[ndim]
         self._small = SMALL if mesh_cells <= 4 * SMALL else _SMALL_ZONE
         with library_threads(1):  # more threads would change the factors' last digits
             if data is not None and len(data) and self.variance > kernel.nugget:
                 order = np.argsort(data, kind="stable")
-                self._data, errors = (
-                    data[order],
-                    np.zeros(len(data)) if variances is None else variances[order],
-                )
+                self._data = data[order]
+                errors = np.zeros(len(data)) if variances is None else variances[order]
                 self._probe = KrigingProbe(kernel, self._centres, self._data, errors)
             terms = [Term(term, self._centres) for term in kernel.terms if term([0.0] * ndim) > term.nugget]
             found = [self._best(term) for term in sorted(terms, key=_rank)]
-        self._fields, self._probe = [each.field for each in found], None
+        self._fields = [each.field for each in found]
+        self._probe = None
         self.draws = sum(field.draws for field in self._fields) + (count if self._nugget else 0)
         errors = np.array([(each.error, each.kriged_error) for each in found]).reshape(-1, 2)
         totals = [field.term.variance for field in self._fields] @ errors + interpolation_error(kernel)
@@ -195,7 +199,8 @@ def _rank(term: Term) -> list[float]:
 
 def _ladders(term: Term, small: int) -> list[list[_Step]]:
     """The steps that begin with a lattice, and those that begin with a head, each from cheap to dear."""
-    count, extent = len(term.centres), np.ptp(term.places, axis=0)
+    count = len(term.centres)
+    extent = np.ptp(term.places, axis=0)
     if count <= small:
         return [[_Step(0, count, 0)]]
     solid = bool(np.count_nonzero(extent > 1e-9 * extent.max()) == 3)
@@ -219,7 +224,10 @@ def _refined(
     error: Callable[[_Measured], float],
 ) -> _Measured:
     """Take the next step of the ladder that has done best so far, until the error is small enough."""
-    latest, least, best, kept = [0.0] * len(ladders), math.inf, _LAST_RESORT, None
+    latest = [0.0] * len(ladders)
+    least = math.inf
+    best = _LAST_RESORT
+    kept = None
     while any(ladders):
         index = min((i for i, steps in enumerate(ladders) if steps), key=latest.__getitem__)
         step = ladders[index].pop(0)
@@ -228,6 +236,8 @@ def _refined(
         if found and (latest[index] <= enough or not step.neighbours):  # nothing beats a dense factor
             return found
         if found and latest[index] < least:
-            least, best, kept = latest[index], step, found if found.field.entries <= _MOST_KEPT else None
+            least = latest[index]
+            best = step
+            kept = found if found.field.entries <= _MOST_KEPT else None
         del found
     return kept or cast(_Measured, tried(best))

@@ -24,7 +24,8 @@ Depth = tuple[np.ndarray, np.ndarray]  # each cell's number among the coordinate
 
 def separable_places(term: Term) -> np.ndarray | None:
     """Coordinates of the term's cells in which its correlation is exp(-Σ|h|), if there are any."""
-    centres, axes = term.centres, term.metric
+    centres = term.centres
+    axes = term.metric
     if not isinstance(term.kernel, Scaled):
         extent = np.ptp(centres, axis=0)
         steps = extent / (2 + extent * np.linalg.norm(axes, axis=0))
@@ -41,13 +42,17 @@ def separable_places(term: Term) -> np.ndarray | None:
 def _depths(coordinates: np.ndarray) -> list[Depth]:
     """The halving of one axis. At each depth a cell lies between two coordinates that are already drawn."""
     values, numbers = distinct(coordinates)
-    line, own = np.concatenate([[-np.inf], values, [np.inf]]), numbers + 1
-    low, high, found = np.zeros_like(own), np.full_like(own, len(line) - 1), []
+    line = np.concatenate([[-np.inf], values, [np.inf]])
+    own = numbers + 1
+    low = np.zeros_like(own)
+    high = np.full_like(own, len(line) - 1)
+    found = []
     left = np.ones(len(own), bool)
 
     def bridge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The covariance at two coordinates in rising order, given the values at `low` and `high`."""
-        start, end = line[low], line[high]
+        start = line[low]
+        end = line[high]
         ends = np.expm1(2 * (start - first)) * np.expm1(2 * (second - end)) / -np.expm1(2 * (start - end))
         return np.exp(first - second) * ends
 
@@ -56,7 +61,8 @@ def _depths(coordinates: np.ndarray) -> list[Depth]:
         across = bridge(line[np.minimum(own, middle)], line[np.maximum(own, middle)])
         found.append((np.where(left, middle, -1), across / np.sqrt(bridge(line[middle], line[middle]))))
         left &= own != middle
-        low, high = np.where(own > middle, middle, low), np.where(own < middle, middle, high)
+        low = np.where(own > middle, middle, low)
+        high = np.where(own < middle, middle, high)
     return found
 
 
@@ -72,7 +78,9 @@ def _shared(
         if not same.any():
             return
         order = order[np.append(same, False) | np.append(False, same)]
-        cells, groups, weights = cells[order], groups[order], weights[order]
+        cells = cells[order]
+        groups = groups[order]
+        weights = weights[order]
         new = np.diff(keys[order], prepend=-1) != 0
         if axes[1:]:
             yield from _shared(axes[1:], cells, np.cumsum(new), weights * factors[cells])
@@ -84,9 +92,12 @@ class SeparableField:
     """A linear map from `draws` standard normal numbers to a term's field, given `separable_places`."""
 
     def __init__(self, term: Term, places: np.ndarray) -> None:
-        self.term, count, self.entries = term, len(places), 0
+        self.term = term
+        count = len(places)
+        self.entries = 0
         axes = [_depths(coordinates) for coordinates in places.T]
-        self._matrices, left = [], np.full(count, term.variance)
+        self._matrices = []
+        left = np.full(count, term.variance)
         everywhere = np.arange(count, dtype=np.int32), np.zeros(count, int), np.sqrt(left)
         for cells, weights, starts in _shared(axes, *everywhere):
             self.entries += len(cells) * 3 // 2  # each weight comes with the number of its cell
@@ -99,7 +110,8 @@ class SeparableField:
         self.draws = count + sum(matrix.shape[1] for matrix in self._matrices)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
-        field, used = self._own * noise[: len(self._own)], len(self._own)
+        field = self._own * noise[: len(self._own)]
+        used = len(self._own)
         for matrix in self._matrices:
             field += matrix @ noise[used : used + matrix.shape[1]]
             used += matrix.shape[1]

@@ -24,12 +24,14 @@ _MOST_JITTER = 1e-3  # of the variance. A matrix that needs more is taken to be 
 @compiled("i8(f8[:, ::1], i8, f8[:, ::1])")
 def _fill_lags(points: np.ndarray, first: int, lags: np.ndarray) -> int:
     """The displacements in the upper triangle, from row `first` on. Returns the first row left out."""
-    count, used = points.shape[1], 0
+    count = points.shape[1]
+    used = 0
     for row in range(first, count):
         if used + count - row > lags.shape[1]:
             return row
         for axis in range(len(points)):
-            source, target = points[axis, row:], lags[axis, used:]
+            source = points[axis, row:]
+            target = lags[axis, used:]
             origin = source[0]
             for k in range(len(source)):
                 target[k] = source[k] - origin
@@ -41,9 +43,11 @@ def _fill_lags(points: np.ndarray, first: int, lags: np.ndarray) -> int:
 def _fill_rows(values: np.ndarray, first: int, last: int, matrix: np.ndarray) -> None:
     """Put the kernel's values at the displacements of `_fill_lags` into the upper triangle."""
     # Adding far less than round-off to every entry keeps the factorisation out of slow, denormal numbers.
-    used, floor = 0, 1e-30 * (matrix[0, 0] if first else values[0])
+    used = 0
+    floor = 1e-30 * (matrix[0, 0] if first else values[0])
     for row in range(first, last):
-        source, target = values[used:], matrix[row, row:]
+        source = values[used:]
+        target = matrix[row, row:]
         for k in range(len(target)):
             target[k] = source[k] + floor
         used += len(target)
@@ -52,15 +56,18 @@ def _fill_rows(values: np.ndarray, first: int, last: int, matrix: np.ndarray) ->
 @compiled("void(i8[:, ::1], i4[::1], f8[::1], f8[::1])", reorder_sums=True)
 def _sweep(shapes: np.ndarray, members: np.ndarray, entries: np.ndarray, values: np.ndarray) -> None:
     """Apply each block's matrix in turn. A block's own points are the last of its members."""
-    member, entry = 0, 0
+    member = 0
+    entry = 0
     for block in range(len(shapes)):
-        own, width = shapes[block, 0], shapes[block, 1]
+        own = shapes[block, 0]
+        width = shapes[block, 1]
         given = np.empty(width)
         for k in range(width):
             given[k] = values[members[member + k]]
         member += width
         for row in range(own):
-            weights, total = entries[entry : entry + width], 0.0
+            weights = entries[entry : entry + width]
+            total = 0.0
             for k in range(width):
                 total += weights[k] * given[k]
             values[members[member - own + row]] = total
@@ -69,8 +76,11 @@ def _sweep(shapes: np.ndarray, members: np.ndarray, entries: np.ndarray, values:
 
 def lower_triangle(kernel: Kernel, points: np.ndarray) -> np.ndarray:
     """The lower triangle of the kernel's matrix without the nugget, in LAPACK's order."""
-    count, first, coordinates = len(points), 0, np.ascontiguousarray(points.T)
-    matrix, lags = np.zeros((count, count)), np.empty((len(coordinates), _PAIRS + count))
+    count = len(points)
+    first = 0
+    coordinates = np.ascontiguousarray(points.T)
+    matrix = np.zeros((count, count))
+    lags = np.empty((len(coordinates), _PAIRS + count))
     while first < count:
         last = _fill_lags(coordinates, first, lags)
         used = (last - first) * (2 * count - first - last + 1) // 2
@@ -95,7 +105,8 @@ def conditional(kernel: Kernel, points: np.ndarray, own: int, jitter: float) -> 
 
     `jitter`, a share of the variance, is added to the diagonal, so that a singular matrix has a factor.
     """
-    lower, given = lower_triangle(kernel, points), len(points) - own
+    lower = lower_triangle(kernel, points)
+    given = len(points) - own
     variance = lower[0, 0]
     while jitter <= _MOST_JITTER:
         np.fill_diagonal(lower, variance * (1 + jitter))
@@ -135,12 +146,14 @@ class Sweep:
 
     def __init__(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]], cells: int) -> None:
         self._stages: list[_Stage] = []
-        waiting, size = [], 0
+        waiting = []
+        size = 0
         for block in blocks:
             waiting.append(block)
             if (size := size + block[1].size) >= _STAGE:
                 self._pack(waiting)
-                waiting, size = [], 0
+                waiting = []
+                size = 0
                 if self.entries > most_entries(cells):
                     raise TooLargeError
                 require_memory(64 * _STAGE + 600 * cells, "Drawing the tail", "Use a coarser mesh")
@@ -183,5 +196,6 @@ class Sweep:
             for own, width in shapes.tolist():
                 matrix = entries[entry : entry + own * width].reshape(own, width)
                 found.append((members[member : member + width], matrix))
-                member, entry = member + width, entry + own * width
+                member = member + width
+                entry = entry + own * width
         return found

@@ -19,7 +19,10 @@ from hpc_kle.operator.lags import CHUNK
 
 # What a draw costs, in units of one point of a periodic field. These are rough guesses, which no benchmark
 # has fitted. They decide a seed's fields, so they are fixed here and are not among the `rates`.
-_SCHUR_STEP, _WAVE, _PHASE, _FLOP = 0.05, 1.5, 0.3, 0.004
+_SCHUR_STEP = 0.05
+_WAVE = 1.5
+_PHASE = 0.3
+_FLOP = 0.004
 _LONGEST = 2**30  # A longer period is out of the question.
 
 
@@ -78,7 +81,8 @@ class Periodic:
         jitter: float | None,
     ) -> None:
         self._dense = jitter is not None
-        self._periods, self._cells = frame.periods(reach, self._dense), list(frame.cells[self._dense :])
+        self._periods = frame.periods(reach, self._dense)
+        self._cells = list(frame.cells[self._dense :])
         table = self._table(frame, correlation, end)
         self._spectrum = scipy.fft.rfftn(table, axes=range(len(self._periods)))
         del table
@@ -95,7 +99,8 @@ class Periodic:
 
     def _table(self, frame: Frame, correlation: Callable[[np.ndarray], np.ndarray], end: float) -> np.ndarray:
         """The sum of the copies over one period. A dense axis comes last, with the displacements from 0."""
-        shear, table = frame.shear, np.zeros(self._periods + [frame.cells[0]] * self._dense)
+        shear = frame.shear
+        table = np.zeros(self._periods + [frame.cells[0]] * self._dense)
         widths = [int(end / step) + 1 for step in shear.diagonal()]
         firsts = np.arange(frame.cells[0]) if self._dense else np.arange(-widths[0], widths[0] + 1)
         step = CHUNK // math.prod(2 * width + 1 for width in widths[1:]) + 1
@@ -104,7 +109,8 @@ class Periodic:
             squares = (shear[0, 0] * lags[0]) ** 2
             for row, width in zip(shear[1:], widths[1:], strict=True):
                 # Along each later axis, take the cells about the one at which the kernel is largest.
-                lags, own = [lag[..., None] for lag in lags], row[len(lags)]
+                own = row[len(lags)]
+                lags = [lag[..., None] for lag in lags]
                 offset = sum(weight * lag for weight, lag in zip(row, lags, strict=False))
                 lags.append(np.rint(-offset / own).astype(int) + np.arange(-width, width + 1))
                 squares = squares[..., None] + (offset + own * lags[-1]) ** 2
@@ -144,13 +150,17 @@ def _separate(frame: Frame) -> bool:
 
 def waves_cost(frame: Frame, reach: float, band: float) -> tuple[float, float]:
     """The cost of one draw of `Waves`, and how many numbers it holds."""
-    counts, cells = _lattice(frame, reach, band)[1], frame.cells
-    (k0, k1, k2), (n0, n1, n2) = [1, 1, *counts][-3:], [1, 1, *cells][-3:]
-    phases, flops = n0 * k1 * k2, 8 * n0 * k0 * k1 * k2
+    counts = _lattice(frame, reach, band)[1]
+    cells = frame.cells
+    k0, k1, k2 = [1, 1, *counts][-3:]
+    n0, n1, n2 = [1, 1, *cells][-3:]
+    phases = n0 * k1 * k2
+    flops = 8 * n0 * k0 * k1 * k2
     if _separate(frame):
         flops += n0 * k1 * n2 * (8 * k2 + 4 * n1)
     else:
-        phases, flops = phases + n0 * n1 * k2, flops + n0 * n1 * k2 * (8 * k1 + 4 * n2)
+        phases = phases + n0 * n1 * k2
+        flops = flops + n0 * n1 * k2 * (8 * k1 + 4 * n2)
     held = 2 * (k0 * k1 * k2 + n0 * k1 * k2 + (n1 + n2) * k2 + n1 * k1 + n0 * k0)
     return _WAVE * k0 * k1 * k2 + _PHASE * (phases + n0 * n1 * n2) + _FLOP * flops, held
 
@@ -167,16 +177,20 @@ class Waves:
         frequencies = [step * (np.arange(n) - (n - 1) / 2) for step, n in zip(steps, counts, strict=True)]
         frequencies[-1] = steps[-1] * (np.arange(counts[-1]) + 0.5)
         # A squared exponential's spectrum is a product of normal densities, one for each axis.
-        lengths, missing = mixture.lengths[:, None], 3 - len(counts)
+        lengths = mixture.lengths[:, None]
+        missing = 3 - len(counts)
         densities = [np.ones_like(lengths)] * missing + [
             step * lengths / math.sqrt(2 * np.pi) * np.exp(-((lengths * k) ** 2) / 2)
             for step, k in zip(steps, frequencies, strict=True)
         ]
         variances = np.einsum("t,ti,tj,tk->ijk", 2 * mixture.weights, *densities, optimize=True)
-        self._amplitudes, self.draws, self._cells = np.sqrt(variances), 2 * variances.size, frame.cells
+        self._amplitudes = np.sqrt(variances)
+        self.draws = 2 * variances.size
+        self._cells = frame.cells
 
         # Fewer than three axes are padded in front with axes of one cell and one frequency.
-        shear, k = np.pad(frame.shear, (missing, 0)), [np.zeros(1)] * missing + frequencies
+        shear = np.pad(frame.shear, (missing, 0))
+        k = [np.zeros(1)] * missing + frequencies
         x = [np.arange(n) - (n - 1) / 2 for n in (1,) * missing + frame.cells]
 
         def waves(coordinate: int, axis: int) -> np.ndarray:
@@ -184,7 +198,8 @@ class Waves:
 
         self._first, self._middle, self._last = (waves(axis, axis) for axis in range(3))
         self._first_phases = waves(1, 0)[:, :, None] * waves(2, 0)[:, None]
-        self._middle_phases, self._separate = waves(2, 1), _separate(frame)
+        self._middle_phases = waves(2, 1)
+        self._separate = _separate(frame)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         values = noise.view(complex).reshape(self._amplitudes.shape)
@@ -202,7 +217,8 @@ class Waves:
 
     def transposed(self, field: np.ndarray) -> np.ndarray:
         """The transpose of the map from noise to field."""
-        planes, last = field.reshape(len(self._first), len(self._middle), -1), self._last.view(float)
+        planes = field.reshape(len(self._first), len(self._middle), -1)
+        last = self._last.view(float)
         values = np.array([self._middle.T @ ((p @ last).view(complex) * self._middle_phases) for p in planes])
         values = np.tensordot(self._first.T, values * self._first_phases, 1).conj()
         return (values * self._amplitudes).view(float).ravel()

@@ -52,7 +52,8 @@ _LEAST_PIVOT = 4e-15  # The most accurate Cholesky factor ends where so little v
 
 # Embeddings and the Lanczos root are older than the multiscale sum. So that seeds keep their fields, they
 # give way to it only where version 0.1.0 took over 4 GiB or about a minute, or on a large box.
-_MOST_BYTES, _MOST_BYTES_PER_CELL = 2**32, 1024  # The second lets a very large box keep its plain embedding.
+_MOST_BYTES = 2**32
+_MOST_BYTES_PER_CELL = 1024  # The second lets a very large box keep its plain embedding.
 _MOST_LANCZOS_WORK = 8e8  # In five trials on one machine, a minute's work was between 3e8 and this.
 _MOST_LANCZOS_CELLS = 100_000
 
@@ -92,7 +93,9 @@ class Stationary:
     """A kernel's field on a grid, nugget included. `variance` is its value at displacement 0."""
 
     def __init__(self, grid: Grid, kernel: Kernel) -> None:
-        self._grid, self._kernel, self._mask = grid, kernel, grid.mask[bounding_box(grid.mask)]
+        self._grid = grid
+        self._kernel = kernel
+        self._mask = grid.mask[bounding_box(grid.mask)]
         self._precision = precision(kernel, grid.ndim)
         # The rounding of a single-precision kernel's values adds up in its spectrum.
         self._most_error = max(MOST_ERROR, self._precision * math.sqrt(self._mask.size))
@@ -136,7 +139,8 @@ class Stationary:
     def _without_embedding(self) -> Generator:
         if self._multiscale_first and (generator := self._multiscale(_TOLERANCES[0])):
             return generator
-        matrix, most = self._matrix(), self._most_error
+        matrix = self._matrix()
+        most = self._most_error
         if roots.may_have_short_factor(matrix, most):
             if (root := roots.CholeskyRoot(matrix, most)).error <= most:
                 return root
@@ -215,14 +219,16 @@ class Stationary:
         A slice of the box's field is a field on the slice. So the box needs at least as much variance added
         as the slice does to make its spectrum positive.
         """
-        long, most = [a for a, axis in enumerate(axes) if axis.cells > 1], _SLICE_MARGIN * self._most_error
+        long = [a for a, axis in enumerate(axes) if axis.cells > 1]
+        most = _SLICE_MARGIN * self._most_error
         if len(long) < 3 or _entries(axes) < _FEW_ENTRIES:
             return False
         for kept in itertools.combinations(long, 2):
             table = self._correlations([axis.reach * (a in kept) for a, axis in enumerate(axes)])
             if table is None:
                 return True
-            table, mask = table.reshape([table.shape[a] for a in kept]), np.ones((1, 1), bool)
+            table = table.reshape([table.shape[a] for a in kept])
+            mask = np.ones((1, 1), bool)
             if Embedding(table, [axes[a] for a in kept], mask, most).error > most:
                 return True
         return False
@@ -236,7 +242,8 @@ class Stationary:
             warn(f"The file may give other tails for a seed than the expansion that is being saved. {error}")
         reach = [max(n - 1, axes[a].reach if axes else 0) for a, n in enumerate(self._mask.shape)]
         table = lag_table(self._kernel, self._grid.spacing, reach)
-        recipe, built_in = None if axes is None else [list(axis) for axis in axes], None
+        recipe = None if axes is None else [list(axis) for axis in axes]
+        built_in = None
         if (conditioned or not axes) and self._stand_in:
             terms = [term.spec() for term in self._stand_in.terms]  # their order decides the fields
             built_in = {
@@ -256,7 +263,8 @@ class Stationary:
 
     def _distinct_candidates(self) -> Iterator[list[Axis]]:
         """The candidates that are not out of all proportion to the box, each once."""
-        seen, most = [], max(_MOST_ENTRIES, 64 * self._mask.size)
+        seen = []
+        most = max(_MOST_ENTRIES, 64 * self._mask.size)
         for axes in self._candidates():
             if axes not in seen and _entries(axes) <= most:
                 seen.append(axes)
@@ -282,7 +290,8 @@ class Stationary:
         if isinstance(self._kernel, Tabulated):
             yield from [[Axis(*axis) for axis in self._kernel.embedding]] if self._kernel.embedding else []
             return
-        shape, within = self._mask.shape, [n - 1 for n in self._mask.shape]
+        shape = self._mask.shape
+        within = [n - 1 for n in self._mask.shape]
         profiles = _profiles(lag_table(self._kernel, self._grid.spacing, within) / self.variance, within)
         edges = [profile[-1] if len(profile) > 1 else 0.0 for profile in profiles]
 

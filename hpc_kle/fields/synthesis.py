@@ -19,13 +19,15 @@ _LANES = 64  # So many Toeplitz matrices are factored side by side. It was chose
 @compiled("void(c16[:, :, ::1], f8[:, :, ::1], c16[:, :, ::1])")
 def _complex_axis(spectrum: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """Multiply by any `weights`, transform along the middle axis, and keep the first cells in `out`."""
-    along, length = np.zeros(1, np.int64), spectrum.shape[1]
+    along = np.zeros(1, np.int64)
+    length = spectrum.shape[1]
     tile = np.empty((length, _LINES + 1), np.complex128)  # an odd width keeps its rows apart in the cache
     for i in range(len(spectrum)):
         for first in range(0, spectrum.shape[2], _LINES):
             count = min(_LINES, spectrum.shape[2] - first)
             for j in range(length):
-                source, target = spectrum[i, j, first : first + count], tile[j]
+                source = spectrum[i, j, first : first + count]
+                target = tile[j]
                 if len(weights):
                     factors = weights[i, j, first : first + count]
                     for k in range(count):
@@ -35,7 +37,8 @@ def _complex_axis(spectrum: np.ndarray, weights: np.ndarray, out: np.ndarray) ->
                         target[k] = source[k]
             c2c(tile[:, :count], tile[:, :count], along, False, 1.0, 1)
             for j in range(out.shape[1]):
-                source, target = tile[j], out[i, j, first : first + count]
+                source = tile[j]
+                target = out[i, j, first : first + count]
                 for k in range(count):
                     target[k] = source[k]
 
@@ -43,7 +46,8 @@ def _complex_axis(spectrum: np.ndarray, weights: np.ndarray, out: np.ndarray) ->
 @compiled("void(c16[:, ::1], f8[:, ::1])")
 def _real_axis(spectrum: np.ndarray, out: np.ndarray) -> None:
     """Transform along the last axis, which holds half of the frequencies, and keep the first cells."""
-    along, tile = np.ones(1, np.int64), np.empty((min(_LINES, len(out)), 2 * spectrum.shape[1] - 2))
+    along = np.ones(1, np.int64)
+    tile = np.empty((min(_LINES, len(out)), 2 * spectrum.shape[1] - 2))
     for first in range(0, len(spectrum), _LINES):
         lines = spectrum[first : first + _LINES]
         c2r(lines, tile[: len(lines)], along, False, 1.0, 1)
@@ -54,16 +58,19 @@ def _real_axis(spectrum: np.ndarray, out: np.ndarray) -> None:
 
 def inverse(spectrum: np.ndarray, cells: list[int], weights: np.ndarray | None = None) -> np.ndarray:
     """Weigh the spectrum, transform its first len(cells) axes back, and keep so many cells of each."""
-    last, unweighted = len(cells) - 1, np.empty((0, 0, 0))
+    last = len(cells) - 1
+    unweighted = np.empty((0, 0, 0))
     if weights is not None and not last:
         spectrum *= weights.reshape(spectrum.shape)
     # The first pass has the most lines, so it takes the axis whose entries are closest together in memory.
     for axis in reversed(range(last)):
-        before, after = spectrum.shape[:axis], spectrum.shape[axis + 1 :]
+        before = spectrum.shape[:axis]
+        after = spectrum.shape[axis + 1 :]
         out = np.empty((math.prod(before), cells[axis], math.prod(after)), complex)
         shape = len(out), -1, out.shape[2]
         _complex_axis(spectrum.reshape(shape), unweighted if weights is None else weights.reshape(shape), out)
-        spectrum, weights = out.reshape(*before, -1, *after), None
+        spectrum = out.reshape(*before, -1, *after)
+        weights = None
     lines = np.ascontiguousarray(np.moveaxis(spectrum, last, -1))
     field = np.empty((*lines.shape[:-1], cells[last]))
     _real_axis(lines.reshape(-1, lines.shape[-1]), field.reshape(-1, cells[last]))
@@ -90,14 +97,18 @@ def _schur(columns: np.ndarray, values: np.ndarray, transposed: bool) -> None:
     """
     n = columns.shape[1]
     # u is the factor's present column, from the diagonal down, and v is the algorithm's second vector.
-    ur, ui, vr, vi = np.ones((n, _LANES)), np.zeros((n, _LANES)), np.zeros((n, _LANES)), np.zeros((n, _LANES))
-    xr, xi, yr, yi = (
-        np.zeros((n, _LANES)),
-        np.zeros((n, _LANES)),
-        np.empty((n, _LANES)),
-        np.empty((n, _LANES)),
-    )
-    kr, ki, cosine, secant = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+    ur = np.ones((n, _LANES))
+    ui = np.zeros((n, _LANES))
+    vr = np.zeros((n, _LANES))
+    vi = np.zeros((n, _LANES))
+    xr = np.zeros((n, _LANES))
+    xi = np.zeros((n, _LANES))
+    yr = np.empty((n, _LANES))
+    yi = np.empty((n, _LANES))
+    kr = np.empty(_LANES)
+    ki = np.empty(_LANES)
+    cosine = np.empty(_LANES)
+    secant = np.empty(_LANES)
     for first in range(0, len(columns), _LANES):
         count = min(_LANES, len(columns) - first)
         for f in range(count):
@@ -105,11 +116,15 @@ def _schur(columns: np.ndarray, values: np.ndarray, transposed: bool) -> None:
             for j in range(n):
                 ur[j, f] = vr[j, f] = columns[first + f, j].real * unit
                 ui[j, f] = vi[j, f] = columns[first + f, j].imag * unit
-                xr[j, f], xi[j, f] = values[first + f, j].real, values[first + f, j].imag
-        vr[0], yr[:], yi[:] = 0, 0, 0
+                xr[j, f] = values[first + f, j].real
+                xi[j, f] = values[first + f, j].imag
+        vr[0] = 0
+        yr[:] = 0
+        yi[:] = 0
         for m in range(n):
             for f in range(_LANES):
-                kr[f], ki[f] = vr[m, f] / ur[0, f], vi[m, f] / ur[0, f]
+                kr[f] = vr[m, f] / ur[0, f]
+                ki[f] = vi[m, f] / ur[0, f]
                 cosine[f] = math.sqrt(1 - kr[f] ** 2 - ki[f] ** 2)  # NaN, if the matrix is indefinite
                 secant[f] = 1 / cosine[f]
             for j in range(n - m):
@@ -117,7 +132,8 @@ def _schur(columns: np.ndarray, values: np.ndarray, transposed: bool) -> None:
                 for f in range(_LANES):
                     a = (ur[j, f] - kr[f] * vr[i, f] - ki[f] * vi[i, f]) * secant[f]
                     b = (ui[j, f] - kr[f] * vi[i, f] + ki[f] * vr[i, f]) * secant[f]
-                    ur[j, f], ui[j, f] = a, b
+                    ur[j, f] = a
+                    ui[j, f] = b
                     vr[i, f] = cosine[f] * vr[i, f] - kr[f] * a + ki[f] * b
                     vi[i, f] = cosine[f] * vi[i, f] - kr[f] * b - ki[f] * a
                 if transposed:

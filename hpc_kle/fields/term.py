@@ -17,7 +17,10 @@ from hpc_kle.kernels.metric import metric
 SMALL = 2500  # cells, up to which all are drawn at once from their dense matrix
 _BATCH = 2**24  # entries of the columns that are swept at a time
 # Shares of the variance. The jitter goes on each diagonal, and is finer where kriging would magnify it.
-_JITTER, _FINE_JITTER, _LAST_PIVOT, _MOST_ROUNDING = 1e-10, 1e-13, 1e-15, 1e-5
+_JITTER = 1e-10
+_FINE_JITTER = 1e-13
+_LAST_PIVOT = 1e-15
+_MOST_ROUNDING = 1e-5
 
 
 class Term:
@@ -27,7 +30,8 @@ class Term:
     """
 
     def __init__(self, kernel: Kernel, centres: np.ndarray) -> None:
-        ndim, self.kernel = centres.shape[1], kernel
+        ndim = centres.shape[1]
+        self.kernel = kernel
         self.metric = metric(kernel, np.ptp(centres, axis=0))
         self.variance = float(kernel.evaluate(list(np.zeros((ndim, 1))))[0])
         tables = [leaf for leaf in leaves(kernel) if isinstance(leaf, Interpolated)]
@@ -58,13 +62,18 @@ class TermField:
     """
 
     def __init__(self, term: Term, start: Lattice | int, neighbours: int, data: np.ndarray | None) -> None:
-        self.term, self._neighbours, self._fine = term, neighbours, data is not None
+        self.term = term
+        self._neighbours = neighbours
+        self._fine = data is not None
         self._lattice = start if isinstance(start, Lattice) else None
         head: list[Level]
         if isinstance(start, Lattice):
-            head, later, self._nodes = [], self._after_lattice(start.spacing), len(start.places)
+            head = []
+            later = self._after_lattice(start.spacing)
+            self._nodes = len(start.places)
         else:
-            (head, later), self._nodes = self._arranged(start, data), 0
+            head, later = self._arranged(start, data)
+            self._nodes = 0
         order = np.concatenate([level.cells for level in head + later])
         self._positions = self._nodes + np.argsort(order)[term.shared]
         self._size = self._nodes + len(order)
@@ -74,7 +83,9 @@ class TermField:
 
     def _arranged(self, size: int, data: np.ndarray | None) -> tuple[list[Level], list[Level]]:
         """The levels of the head, and the later ones. The head takes a random share of its last level."""
-        term, head, later = self.term, [], []
+        term = self.term
+        head = []
+        later = []
         if len(term.centres) <= size:
             return term.levels, []
         ranks = ordering.scrambled(np.arange(len(term.centres)), salt=3)
@@ -98,8 +109,12 @@ class TermField:
         self, order: np.ndarray, head: list[Level], later: list[Level]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each block's members and matrix. The lattice's nodes are numbered first, and then the cells."""
-        term, count, nodes = self.term, self._neighbours, self._nodes
-        centres, done, fixed = term.centres[order], sum(len(level.cells) for level in head), []
+        term = self.term
+        count = self._neighbours
+        nodes = self._nodes
+        centres = term.centres[order]
+        done = sum(len(level.cells) for level in head)
+        fixed = []
         if self._lattice:
             centres = np.vstack([self._lattice.centres, centres])
             fixed = [Source.of(self._lattice.places, 0, count)]
@@ -124,7 +139,8 @@ class TermField:
             done += len(points)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
-        values, cells = np.empty(self._size), self._size - self._nodes
+        values = np.empty(self._size)
+        cells = self._size - self._nodes
         values[self._nodes :] = noise[:cells]
         if self._lattice:
             values[: self._nodes] = self._lattice.draw(noise[cells:])
@@ -133,7 +149,8 @@ class TermField:
 
     def covariance(self, cells: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """The exact covariance of this map times some columns, which are 0 except at `cells`."""
-        products, step = np.empty((len(self._positions), vectors.shape[1])), _BATCH // self._size + 1
+        products = np.empty((len(self._positions), vectors.shape[1]))
+        step = _BATCH // self._size + 1
         for some in (slice(first, first + step) for first in range(0, vectors.shape[1], step)):
             columns = np.zeros((self._size, vectors[:, some].shape[1]))
             np.add.at(columns, self._positions[cells], vectors[:, some])

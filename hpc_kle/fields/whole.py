@@ -59,7 +59,9 @@ class WholeField:
     """
 
     def __init__(self, model: Model, variance: np.ndarray | None = None) -> None:
-        self.model, self._variance, self._in_use = model, variance, threading.RLock()
+        self.model = model
+        self._variance = variance
+        self._in_use = threading.RLock()
         self._last_mean: tuple[Any, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -111,7 +113,8 @@ class WholeField:
         Each zone's first generator comes first. If there are data, a small grid then factors its conditioned
         matrix. After that, the zones that hold data move on to their more accurate generators.
         """
-        zones, observations = self.model.zones, self.model.observations
+        zones = self.model.zones
+        observations = self.model.observations
         if isinstance(self.model.grid, Mesh):
             # A mesh's generators refine themselves, for the data too, and give their own warnings.
             meshes = [fields.scattered.ScatteredField.of_zone(self.model, zone) for zone in zones]
@@ -131,10 +134,8 @@ class WholeField:
 
         def measured() -> _SetUp:
             generators = [chosen[key] for key in keys]
-            before, drawn = (
-                max(each.error for each in generators),
-                partial(self._drawn_covariance, generators),
-            )
+            before = max(each.error for each in generators)
+            drawn = partial(self._drawn_covariance, generators)
             return _SetUp(magnifier.error(before, drawn, promise), promise, generators)
 
         yield measured()
@@ -159,7 +160,8 @@ class WholeField:
     def _drawn_covariance(self, generators: list["Generator"], vector: np.ndarray) -> np.ndarray:
         """The product with the covariance that draws from these generators have before conditioning."""
         scale = 1.0 if self.model.scale is None else self.model.scale
-        vector, image = scale * vector, np.empty(len(vector))
+        image = np.empty(len(vector))
+        vector = scale * vector
         for zone, generator, deviation in zip(self.model.zones, generators, self._deviations, strict=True):
             image[zone.cells] = deviation**2 * generator.covariance(vector[zone.cells])
         return scale * image
@@ -180,7 +182,8 @@ class WholeField:
             if self._set_up.root:
                 out[:] = self._set_up.root(noise)
                 return
-            zones, generators = self.model.zones, self._set_up.generators
+            zones = self.model.zones
+            generators = self._set_up.generators
             for zone, generator, deviation in zip(zones, generators, self._deviations, strict=True):
                 out[zone.cells] = generator(noise[: generator.draws])
                 out[zone.cells] *= deviation
@@ -190,7 +193,8 @@ class WholeField:
             if observations := self.model.observations:
                 # Measure the draw at the data's cells, with the data's errors. Then krige those
                 # measurements, and subtract the estimate from the draw.
-                kriging, measured = self._conditioned.kriging, out[observations.cells]
+                kriging = self._conditioned.kriging
+                measured = out[observations.cells]
                 measured += np.sqrt(observations.variances) * noise
                 out -= self._conditioned.estimate(measured[None, kriging.kept])[0]
                 out[observations.exact_cells] = 0
@@ -199,7 +203,8 @@ class WholeField:
         """The Gaussian field's mean given the data. It has a row for each field if the marginal's has."""
         if self.model.observations is None:
             return marginal.mean
-        means, first_warning = [], ""
+        means = []
+        first_warning = ""
         with self._in_use, library_threads(1):
             for each in marginal.each():
                 if self._last_mean[:1] != (each,):

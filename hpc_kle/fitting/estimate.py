@@ -23,7 +23,8 @@ _FEW_DATA = 30
 _WIDE = 10.0  # A parameter is not fixed if the ends of its interval differ by more than this factor.
 _FLAT = 1e-12  # a spread of the values about their trend that is round-off, as a share of their size
 _MOST_SCORE_VARIANCE = 1.5  # as for the warning that fields get
-_SKEWNESS, _RATIO = 1.0, 10.0  # positive data that are so skewed, over so wide a ratio, look log-normal
+_SKEWNESS = 1.0
+_RATIO = 10.0  # positive data that are so skewed, over so wide a ratio, look log-normal
 _WHOLE_RANGES = {"dip": (-90.0, 90.0), "power": (0.0, 2.0)}
 
 
@@ -135,7 +136,8 @@ def fit(
     >>> fields = kle.sample(5, seed=1, mean=found.mean, tail=True)
     """
     every = Sites.checked(data, grid, log, transform, trend, zones, scale)
-    kernel, sites = every.checked_kernel(kernel), every.thinned(MOST_DATA)
+    kernel = every.checked_kernel(kernel)
+    sites = every.thinned(MOST_DATA)
     _check_enough(sites, 1)
     if np.abs(sites.residuals * sites.scale).max() <= _FLAT * np.abs(sites.values).max():
         raise InputError("The data do not vary about their trend, so they show no kernel. Check the values.")

@@ -25,7 +25,8 @@ class Likelihood:
     """The deviance of the kernels `kernel_at(x)`. Call it on the coordinates x."""
 
     def __init__(self, sites: Sites, kernel_at: Callable[[np.ndarray], Kernel]) -> None:
-        self.sites, self._kernel_at = sites, kernel_at
+        self.sites = sites
+        self._kernel_at = kernel_at
         self.basis, self.triangle = np.linalg.qr(sites.basis)
         first, second = sites.pairs
         factors = sites.scale[first] * sites.scale[second] * (sites.zones[first] == sites.zones[second])
@@ -49,7 +50,9 @@ class Evaluation:
     """The `deviance` at x, and on demand its derivatives. It is infinite if C is not positive definite."""
 
     def __init__(self, likelihood: Likelihood, x: np.ndarray) -> None:
-        self.x, self._covariance, self._triangle = x, likelihood.covariance, likelihood.triangle
+        self.x = x
+        self._covariance = likelihood.covariance
+        self._triangle = likelihood.triangle
         self._pairs, self._diagonal = likelihood.covariance(x)
         matrix = scipy.spatial.distance.squareform(self._pairs, checks=False)
         np.fill_diagonal(matrix, self._diagonal)
@@ -110,7 +113,8 @@ class Evaluation:
 
         It is twice the average information of Gilmour, Thompson and Cullis (Biometrics 51, 1995).
         """
-        square, weights = scipy.spatial.distance.squareform, self._weights
+        square = scipy.spatial.distance.squareform
+        weights = self._weights
         columns = [square(pairs, checks=False) @ weights + own * weights for pairs, own in self._slopes]
         white = self._whitened(np.column_stack(columns))
         white -= self._q @ (self._q.T @ white)

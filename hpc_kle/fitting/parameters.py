@@ -15,14 +15,18 @@ from hpc_kle.kernels.base import Kernel, Product, leaves, map_leaves, operands
 from hpc_kle.kernels.registry import is_built_in
 from hpc_kle.kernels.scaled import Scaled
 
-ANGLES, VARIANCES = ("angle", "azimuth", "dip"), ("variance", "nugget")
+ANGLES = ("angle", "azimuth", "dip")
+VARIANCES = ("variance", "nugget")
 _SHAPES = {
     "nu": (0.1, 20.0),
     "power": (0.1, 2.0),
     "alpha": (0.05, 100.0),
 }  # the range of each that is searched
-_SHORTEST, _LONGEST = 0.05, 10.0  # lengths, in units of the data's least and greatest distance
-_LEAST, _SMALL, _MOST = 1e-8, 1e-2, 1e4  # variances, in units of the data's own
+_SHORTEST = 0.05
+_LONGEST = 10.0  # lengths, in units of the data's least and greatest distance
+_LEAST = 1e-8
+_SMALL = 1e-2
+_MOST = 1e4  # variances, in units of the data's own
 _IN_PLAN = "length[:2]"  # the name under which the first two lengths change together
 
 
@@ -102,8 +106,11 @@ class Parameters(Sequence[Parameter]):
 
     def _set_limits(self, sites: Sites) -> None:
         """Take the ranges from the data, so that neither the units nor the start have a say in them."""
-        spread, kernel, origin = float(np.mean(sites.residuals**2)), self._kernel, np.zeros(sites.ndim)
-        sides, distinct = np.ptp(sites.centres, axis=0), np.unique(sites.centres, axis=0)
+        spread = float(np.mean(sites.residuals**2))
+        kernel = self._kernel
+        origin = np.zeros(sites.ndim)
+        sides = np.ptp(sites.centres, axis=0)
+        distinct = np.unique(sites.centres, axis=0)
         if len(distinct) == 1:
             raise InputError("All the data lie at one place. A fit needs data at many distances.")
         nearest = scipy.spatial.KDTree(distinct).query(distinct, [2])[0]
@@ -176,9 +183,12 @@ def _with_values(kernel: Kernel, values: list[tuple[Parameter, float]]) -> Kerne
     old: list[Any] = leaves(kernel)
     changes: list[dict[str, Any]] = [{} for _ in old]
     for parameter, value in values:
-        leaf, own, key = old[parameter.leaf], changes[parameter.leaf], parameter.key
+        leaf = old[parameter.leaf]
+        own = changes[parameter.leaf]
+        key = parameter.key
         if parameter.entries:
-            entries, first = own.setdefault(key, list(getattr(leaf, key))), parameter.entries[0]
+            entries = own.setdefault(key, list(getattr(leaf, key)))
+            first = parameter.entries[0]
             for entry in parameter.entries:  # lengths that change together keep their ratio
                 entries[entry] = value * (1 if entry == first else leaf.length[entry] / leaf.length[first])
         else:
@@ -190,7 +200,8 @@ def _with_values(kernel: Kernel, values: list[tuple[Parameter, float]]) -> Kerne
 
 def _all_parameters(kernel: Kernel, sites: Sites) -> Iterator[Parameter]:
     """Every parameter that `free` may name. A user's kernel has none."""
-    several, redundant = bool(operands(kernel)), set(_redundant_variances(kernel, 0))
+    several = bool(operands(kernel))
+    redundant = set(_redundant_variances(kernel, 0))
     for number, leaf in enumerate(leaves(kernel)):
         if isinstance(leaf, Scaled) and is_built_in(leaf):
             for key, entries, start, default in _of_leaf(leaf, sites.ndim):
@@ -205,7 +216,8 @@ def _of_leaf(leaf: Scaled, ndim: int) -> Iterator[tuple[str, tuple[int, ...], fl
     """The key, the entries and the start of each parameter, and whether it is free by default."""
     if leaf.variance:  # otherwise the kernel is only a nugget
         yield "variance", (), leaf.variance, True
-        lengths, angles = items(leaf.length), items(leaf.angle)
+        lengths = items(leaf.length)
+        angles = items(leaf.angle)
         for entry, length in enumerate(lengths):
             if length < math.inf:
                 yield "length", (entry,) if lengths[1:] else (), length, True
@@ -239,7 +251,8 @@ def _redundant_variances(kernel: Kernel, first: int) -> Iterator[int]:
         own = [number for number, leaf in enumerate(leaves(operand), first) if is_built_in(leaf)]
         if earlier and isinstance(kernel, Product):
             yield from own[:1]
-        earlier, first = earlier or bool(own), first + len(leaves(operand))
+        earlier = earlier or bool(own)
+        first = first + len(leaves(operand))
 
 
 def _chosen(parameters: list[Parameter], free: Any) -> list[Parameter]:

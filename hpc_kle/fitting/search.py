@@ -13,14 +13,17 @@ from hpc_kle.fitting.parameters import ANGLES, Parameters
 _ROOT = 1.959964  # Within a 95% interval the deviance is at most the square of this above its least.
 # These were chosen by trial.
 _FEW = 300  # Starts are compared on so many data.
-_CANDIDATES, _FINALISTS = 16, 3  # kernels rated for each parameter; optima that are refined on all data
-_FINE, _ROUGH = 1e-7, 5e-3  # a search ends when a step gains less deviance than this
+_CANDIDATES = 16
+_FINALISTS = 3  # kernels rated for each parameter; optima that are refined on all data
+_FINE = 1e-7
+_ROUGH = 5e-3  # a search ends when a step gains less deviance than this
 _SAME = 0.02  # deviances that differ by less are equally good
 _DAMPING = 0.3  # is added to the curvature, so that a step is short where the data say little
 _CLOSE = 0.1  # From this near to `_ROOT`, the end of an interval is extrapolated.
 _MARGIN = 0.3  # by so much deviance another branch of a profile must be inside the interval, to be followed
 _AT_LIMIT = 1e-6  # a coordinate this near to its limit has reached it
-_MOST_STEPS, _MOST_RESTARTS = 12, 4
+_MOST_STEPS = 12
+_MOST_RESTARTS = 4
 
 
 class Optimum(NamedTuple):
@@ -34,7 +37,8 @@ class Search:
     """Minimises the deviance over some parameters. `best` is the best point that was found."""
 
     def __init__(self, likelihood: Likelihood, parameters: Parameters) -> None:
-        self._likelihood, self._parameters = likelihood, parameters
+        self._likelihood = likelihood
+        self._parameters = parameters
         self.best = Optimum(math.inf, parameters.start)
         self._optima: list[Optimum] = []  # those that the starts led to
 
@@ -56,7 +60,8 @@ class Search:
 
     def _starts(self) -> list[np.ndarray]:
         """The user's start and the best of many others. With many data, the best optima for a few of them."""
-        parameters, sites = self._parameters, self._likelihood.sites
+        parameters = self._parameters
+        sites = self._likelihood.sites
         if not parameters:
             return [parameters.start]
         few = Search(Likelihood(sites.thinned(_FEW), parameters.kernel), parameters)
@@ -90,7 +95,9 @@ class Search:
         SciPy's SLSQP works in coordinates z in which the curvature at the start is 1. It then needs only a
         few steps, even along the ridge on which a variance and a length make up for each other.
         """
-        low, high, free = self._parameters.low, self._parameters.high, np.arange(len(start)) != held
+        low = self._parameters.low
+        high = self._parameters.high
+        free = np.arange(len(start)) != held
         first = self._likelihood(start)
         found = Optimum(first.deviance, start)
         if free.any() and first.deviance < math.inf:
@@ -143,20 +150,24 @@ class Search:
 
         `spread` is this coordinate's row of the inverse curvature, and gives the first guess.
         """
-        parameters, centre, level = self._parameters, optimum.x[index], optimum.deviance + _ROOT**2
+        parameters = self._parameters
+        centre = optimum.x[index]
+        level = optimum.deviance + _ROOT**2
         reach = abs((parameters.high if side > 0 else parameters.low)[index] - centre)
         if reach == math.inf:  # an angle, which meets the same kernels again beyond this
             reach = math.pi / (4 if parameters.swappable(parameters[index]) else 2)
         if reach < _AT_LIMIT:
             return side * math.inf
-        x, distance = optimum.x, _ROOT * math.sqrt(2 * spread[index])
+        x = optimum.x
+        distance = _ROOT * math.sqrt(2 * spread[index])
         for other in self._optima:  # the interval must hold every optimum that is nearly as good
             own = parameters.tidied(other.x)
             if (
                 other.deviance < level
                 and distance < (away := side * (own[index] - centre)) < reach + _AT_LIMIT
             ):
-                x, distance = own, 1.1 * away
+                x = own
+                distance = 1.1 * away
         for _ in range(_MOST_RESTARTS):
             distance = self._crossing(optimum, index, side, x, distance, spread / spread[index], reach)
             if distance == math.inf or len(self._likelihood.sites) > _FEW:
@@ -165,7 +176,8 @@ class Search:
             start = np.where(np.arange(len(x)) == index, centre + side * distance, parameters.middle)
             if (found := self._descend(start, _ROUGH, index)).deviance > level - _MARGIN:
                 break
-            x, distance = found.x, 1.3 * distance
+            x = found.x
+            distance = 1.3 * distance
         return centre + side * distance
 
     def _crossing(
@@ -183,8 +195,11 @@ class Search:
         The root of the rise in deviance is nearly linear in the coordinate, so Newton's method suits it.
         `drift` is a guess at how the other coordinates follow. Beyond `reach` the result is infinite.
         """
-        parameters, centre, own = self._parameters, optimum.x[index], np.arange(len(x)) == index
-        inside, outside = side * (x[index] - centre), math.inf
+        parameters = self._parameters
+        centre = optimum.x[index]
+        own = np.arange(len(x)) == index
+        inside = side * (x[index] - centre)
+        outside = math.inf
         for _ in range(_MOST_STEPS):
             distance = min(distance, reach)
             moved = x + drift * (centre + side * distance - x[index])
@@ -201,7 +216,9 @@ class Search:
             elif distance == reach:
                 return math.inf
             else:
-                inside, x, drift = distance, found.x, (found.x - optimum.x) / (side * distance)
+                inside = distance
+                x = found.x
+                drift = (found.x - optimum.x) / (side * distance)
             slope = side * gradient[index] / (2 * root)
             step = (_ROOT - root) / slope if slope > 0 else math.inf
             if not inside < distance + step < outside:

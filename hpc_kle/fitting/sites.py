@@ -124,7 +124,8 @@ class Sites:
 
     def covariances(self, kernel: Kernel) -> tuple[np.ndarray, float]:
         """The kernel at each pair, and at 0 with its nugget. Zones and scale are left to the caller."""
-        kernel, values = self.in_axes(kernel), np.empty(self.lags.shape[1])
+        kernel = self.in_axes(kernel)
+        values = np.empty(self.lags.shape[1])
         if len(self) > _MANY and all(isinstance(leaf, Scaled) for leaf in leaves(kernel)):
             kernel = map_leaves(lambda leaf: quickened(leaf, self.centres), kernel)
         for first in range(0, len(values), _CHUNK):

@@ -68,7 +68,8 @@ class Wanted:
     def misfit(self, count: int) -> str:
         """The end of a message on a file of `count` values that does not fit the grid, with the remedy."""
         assert self.grid and self.shape
-        cells, size = self.grid.true_cells(), math.prod(self.shape)
+        cells = self.grid.true_cells()
+        size = math.prod(self.shape)
         whole = size == self.grid.mask.size
         shape = self.grid.shape if whole else self.shape
         need = (

@@ -46,7 +46,8 @@ NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 # A number with marks between its thousands, such as 5.000.000,25
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[ '’.,])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d*)?")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: +[(\[][^)\]]*[)\]])?)')  # "X (m)" is one word
-_ARRAY_SAMPLE, _TABLE_SAMPLE = 50, 200  # how many lines decide on the separator
+_ARRAY_SAMPLE = 50
+_TABLE_SAMPLE = 200  # how many lines decide on the separator
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -95,7 +96,8 @@ def decode(data: bytes) -> str:
     # UTF-16 stores an ASCII character as its code and a zero byte. So a file with no byte order mark is
     # UTF-16 if many zeros fall at even positions and few at odd ones, or the other way round.
     head = data[:400]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return data.decode("utf-16-be" if even > odd else "utf-16-le")
     try:
@@ -191,7 +193,9 @@ def find_separator(lines: list[Line]) -> str:
 
 def split_records(path: Path, lines: list[Line], separator: str) -> tuple[list[Row], list[Row]]:
     """A table's rows and its comments, both split into cells. One of the comments may be the header."""
-    rows, comments, rest = [], [], iter(lines)
+    rows = []
+    comments = []
+    rest = iter(lines)
     remark = re.compile(r"\s#\s.*" if separator == " " else rf'\s#\s[^"{re.escape(separator)}]*$')
     for line, text in rest:
         if comment := TABLE_COMMENT.match(text):

@@ -18,7 +18,8 @@ from hpc_kle.geometry.search import Found, signed_areas, unit_coordinates, unit_
 Arrays = Mapping[str, np.ndarray]
 
 _CELLS_AT_ONCE = 2**14
-_POINTS_AT_ONCE, _VALUES_AT_ONCE = 2**13, 2**21  # a point needs a value for each layer
+_POINTS_AT_ONCE = 2**13
+_VALUES_AT_ONCE = 2**21  # a point needs a value for each layer
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class Placement:
     @classmethod
     def turned(cls, origin: Sequence[float], degrees: float, factor: float = 1.0, unit: str = "") -> Self:
         """The placement of a model that is turned counter-clockwise about its origin."""
-        cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+        cos = math.cos(math.radians(degrees))
+        sin = math.sin(math.radians(degrees))
         return cls(origin, (cos, sin), (-sin, cos), factor, unit)
 
     @property
@@ -55,13 +57,15 @@ class Placement:
 
     def to_map(self, points: np.ndarray) -> np.ndarray:
         """The model's points (..., d) on the map."""
-        plan, result = slice(min(2, points.shape[-1])), np.array(points, float)
+        plan = slice(min(2, points.shape[-1]))
+        result = np.array(points, float)
         result[..., plan] = points[..., plan] @ self.matrix[plan, plan] + self.origin[plan]
         return result
 
     def to_model(self, points: np.ndarray) -> np.ndarray:
         """The inverse of `to_map`."""
-        plan, result = slice(min(2, points.shape[-1])), np.array(points, float)
+        plan = slice(min(2, points.shape[-1]))
+        result = np.array(points, float)
         result[..., plan] = (points[..., plan] - self.origin[plan]) @ np.linalg.inv(self.matrix[plan, plan])
         return result
 
@@ -118,10 +122,12 @@ class Geometry(ABC):
         Where cells touch or overlap, one that is active in `mask` is preferred.
         """
         found = Found(np.full(len(points), -1), np.full(len(points), np.nan))
-        finite, flat = np.flatnonzero((np.abs(points) < 1e100).all(axis=1)), mask.ravel()
+        finite = np.flatnonzero((np.abs(points) < 1e100).all(axis=1))
+        flat = mask.ravel()
         step = min(_POINTS_AT_ONCE, 1 + _VALUES_AT_ONCE // max(1, self.n_layers))
         for rows in np.split(finite, range(step, len(finite), step)):
-            local, layers = self.frame.to_model(points[rows]), None if layer is None else layer[rows]
+            local = self.frame.to_model(points[rows])
+            layers = None if layer is None else layer[rows]
             found.cells[rows], found.beyond[rows] = self._find(local, flat, layers, self._slack)
         return found
 
@@ -136,7 +142,8 @@ class Geometry(ABC):
 
     def places(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Points on the map, in `cells` of a structured model, in units where cell i spans i to i + 1."""
-        local, corners = self.frame.to_model(points), self.corners(cells)
+        local = self.frame.to_model(points)
+        corners = self.corners(cells)
         within = np.full((len(points), 3), 0.5)
         if points.shape[1] == 3:
             within[:] = unit_coordinates(corners.reshape(-1, 8, 3), local)
@@ -163,7 +170,9 @@ class Geometry(ABC):
         """The centres and volumes if all layers were level, and of the mean thickness of the active cells."""
         if not self.n_layers or self.ndim < 3:
             return self.centres(), self.volumes()
-        active, centres, areas = mask.ravel(), self.centres(), self.areas()
+        active = mask.ravel()
+        centres = self.centres()
+        areas = self.areas()
         usable = active & (areas > 0)
         thickness = np.mean(self.volumes()[usable] / areas[usable])
         heights = -thickness * self.layers()
@@ -190,7 +199,8 @@ class Geometry(ABC):
 
     def directions(self) -> np.ndarray:
         """The orthonormal 3 x 3 matrix whose columns are the directions of `frame`'s axes on the map."""
-        (x, y), side = self.frame.x_axis, np.sign(np.linalg.det(self.frame.matrix))
+        x, y = self.frame.x_axis
+        side = np.sign(np.linalg.det(self.frame.matrix))
         return np.array([[x, -side * y, 0], [y, side * x, 0], [0, 0, 1]]) + 0.0
 
     def model_order(self) -> np.ndarray:

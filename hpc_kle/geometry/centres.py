@@ -10,7 +10,8 @@ from hpc_kle.geometry.base import Geometry
 from hpc_kle.geometry.search import BoxIndex, Found, choose
 
 # These were chosen by trial, on lattices, quadtrees, thin layers and random centres.
-_NEIGHBOURS, _MOST_NEIGHBOURS = 6, 1024  # the first is for each axis
+_NEIGHBOURS = 6
+_MOST_NEIGHBOURS = 1024  # the first is for each axis
 _REACH = 1.5  # times the spread of a centre's neighbours
 _TIES = 4  # centres that are looked at where several are equally near
 _FLAT = 0.05  # neighbours lie in a line or a plane if they spread this much less across it than along it
@@ -23,10 +24,14 @@ class Centres(Geometry):
     cube that has a cell's centre and volume. On a lattice, that is a few cells beyond the last.
     """
 
-    kind, has_corners = "centres", False
+    kind = "centres"
+    has_corners = False
 
     def __init__(self, centres: np.ndarray, volumes: np.ndarray, shape: tuple[int, ...]) -> None:
-        self._centres, self._volumes, self.shape, self.ndim = centres, volumes, shape, centres.shape[1]
+        self._centres = centres
+        self._volumes = volumes
+        self.shape = shape
+        self.ndim = centres.shape[1]
 
     def centres(self) -> np.ndarray:
         return self._centres
@@ -68,7 +73,9 @@ class Centres(Geometry):
 
     def _within_spread(self, points: np.ndarray, nearest: np.ndarray) -> np.ndarray:
         tree, _, rank = self._tree
-        within, waiting, count = np.zeros(len(points), bool), np.arange(len(points)), _NEIGHBOURS * self.ndim
+        within = np.zeros(len(points), bool)
+        waiting = np.arange(len(points))
+        count = _NEIGHBOURS * self.ndim
         while len(waiting) and rank and count <= _MOST_NEIGHBOURS:
             distinct, own = np.unique(nearest[waiting], return_inverse=True)
             centres = tree.data[distinct]
@@ -81,5 +88,6 @@ class Centres(Geometry):
             # In thin layers the nearest centres all lie above each other, and more are needed.
             squares = np.linalg.eigvalsh(neighbours.swapaxes(1, 2) @ neighbours)
             flat = squares[:, -rank] <= _FLAT**2 * squares[:, -1]
-            waiting, count = waiting[~within[waiting] & flat[own]], 2 * count
+            waiting = waiting[~within[waiting] & flat[own]]
+            count = 2 * count
         return within

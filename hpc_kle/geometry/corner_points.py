@@ -35,13 +35,16 @@ class CornerPoints(Geometry):
     (1989). Its centre is the mean of its corners.
     """
 
-    kind, ndim, structured = "corner points", 3, True
+    kind = "corner points"
+    ndim = 3
+    structured = True
 
     def __init__(
         self, shape: Sequence[int], coord: ArrayLike, zcorn: ArrayLike, placement: Placement | None = None
     ) -> None:
         self.shape = nx, ny, nz = tuple(map(int, shape))
-        self.n_layers, self.placement = nz, placement or Placement()
+        self.n_layers = nz
+        self.placement = placement or Placement()
         if (np.size(coord), np.size(zcorn)) != (6 * (nx + 1) * (ny + 1), 8 * nx * ny * nz):
             raise InputError(f"COORD or ZCORN does not fit {nx} x {ny} x {nz} cells. Check the deck's sizes.")
         self.coord = np.asarray(coord, float).reshape(ny + 1, nx + 1, 2, 3)
@@ -64,7 +67,8 @@ class CornerPoints(Geometry):
     @cached_property
     def _pillars(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each column's pillars are at z = 0, and their slopes. Both are (columns, 4, 2)."""
-        (upper, lower), heights = np.moveaxis(self.coord[..., :2] @ self._axes.T, 2, 0), -self.coord[..., 2]
+        upper, lower = np.moveaxis(self.coord[..., :2] @ self._axes.T, 2, 0)
+        heights = -self.coord[..., 2]
         rise = heights[..., :1] - heights[..., 1:]
         slopes = np.divide(upper - lower, rise, np.zeros_like(upper), where=rise != 0)
         i, j = np.indices(self.shape[:2]).reshape(2, -1, 1)
@@ -82,7 +86,8 @@ class CornerPoints(Geometry):
         return np.concatenate([places + slopes * z, z], axis=-1)
 
     def centres(self) -> np.ndarray:
-        (places, slopes), z = self._pillars, self._heights.mean(axis=2)
+        places, slopes = self._pillars
+        z = self._heights.mean(axis=2)
         plan = places.mean(axis=1)[:, None] + z @ slopes / 4
         return np.column_stack([plan.reshape(-1, 2), z.mean(axis=2).ravel()])
 
@@ -113,13 +118,17 @@ class CornerPoints(Geometry):
             return self._find_in_layers(
                 points, mask, np.ones(len(points), int) if layer is None else layer, slack
             )
-        (index, usual), (places, slopes), z = self._index, self._pillars, points[:, 2]
+        index, usual = self._index
+        places, slopes = self._pillars
+        z = points[:, 2]
         owners, columns = index.containing(points[:, :2] - usual * z[:, None], slack)
 
         # Where does each point lie between a column's four pillars, at the point's own elevation?
         across = unit_square(places[columns] + slopes[columns] * z[owners, None, None], points[owners, :2])
         near = in_unit_cube(across, _NEAR)
-        owners, columns, across = owners[near], columns[near], across[near]
+        owners = owners[near]
+        columns = columns[near]
+        across = across[near]
 
         inside = in_unit_cube(across)
         cells, faces = self._stacks(columns[inside], across[inside])
@@ -157,7 +166,8 @@ class CornerPoints(Geometry):
         z = points[owners, 2:]
         distances = np.where(top > bottom, np.maximum(z - top, bottom - z), np.inf)
         nearest = np.take_along_axis(cells, np.argsort(distances, axis=1)[:, :_NEAREST], axis=1)
-        owners, cells = np.repeat(owners, nearest.shape[1]), nearest.ravel()
+        owners = np.repeat(owners, nearest.shape[1])
+        cells = nearest.ravel()
         holds = self._holds(cells, points[owners])
         better = choose(len(points), owners[holds], cells[holds], mask).cells
         np.copyto(found, better, where=better >= 0)
@@ -178,7 +188,8 @@ class CornerPoints(Geometry):
 
     def _outlines(self, slope: np.ndarray) -> np.ndarray:
         """The box around each column, in the plan that one sees along `slope`."""
-        (places, slopes), z = self._pillars, self._heights.reshape(len(self._heights), -1)
+        places, slopes = self._pillars
+        z = self._heights.reshape(len(self._heights), -1)
         rings = [
             places + (slopes - slope) * end.reduce(z, axis=1)[:, None, None] for end in (np.fmin, np.fmax)
         ]

@@ -50,7 +50,8 @@ class Elements(Geometry):
     def __init__(
         self, vertices: ArrayLike, blocks: Iterable[tuple[str, Any]], placement: Placement | None = None
     ) -> None:
-        self.placement, self.vertices = placement or Placement(), np.array(vertices, float)
+        self.placement = placement or Placement()
+        self.vertices = np.array(vertices, float)
         self.vertices = self.vertices.reshape(len(self.vertices), -1)
         named = [(name.rstrip("0123456789"), cells) for name, cells in blocks if len(cells)]
         if unknown := {name for name, _ in named} - KINDS.keys():
@@ -62,13 +63,15 @@ class Elements(Geometry):
         self.blocks = [
             (name, padded(cells, len(self.vertices))[:, : KINDS[name][1]]) for name, cells in named
         ]
-        (self.dimension,), self.shape = dimensions, (sum(len(cells) for _, cells in self.blocks),)
+        (self.dimension,) = dimensions
+        self.shape = (sum(len(cells) for _, cells in self.blocks),)
         spans = np.ptp(self.vertices, axis=0)
         self._spread = np.flatnonzero(~(spans <= 1e-12 * spans.max()))  # the axes along which vertices differ
         if len(self._spread) < self.dimension:
             raise InputError(f"The mesh's {named[0][0]} cells are all flat. Check its vertices.")
         self.ndim = int(self._spread[-1]) + 1
-        self.vertices, self.has_corners = self.vertices[:, : self.ndim], self.dimension == self.ndim
+        self.vertices = self.vertices[:, : self.ndim]
+        self.has_corners = self.dimension == self.ndim
 
     @cached_property
     def _numbers(self) -> np.ndarray:
@@ -123,8 +126,10 @@ class Elements(Geometry):
         return choose(len(points), owners[inside], cells[inside], mask)
 
     def _in_solids(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        numbers, corners = self._numbers[cells], self.corners(cells)
-        three_sided, pointed = numbers[:, 0, 2] == numbers[:, 0, 3], numbers[:, 1, 0] == numbers[:, 1, 2]
+        numbers = self._numbers[cells]
+        corners = self.corners(cells)
+        three_sided = numbers[:, 0, 2] == numbers[:, 0, 3]
+        pointed = numbers[:, 1, 0] == numbers[:, 1, 2]
         inside = np.zeros(len(cells), bool)
         for rows, ring in (
             (pointed, [0, 1, 2]),
@@ -132,7 +137,8 @@ class Elements(Geometry):
         ):  # a pyramid is two of them
             inside[rows] |= _in_tetrahedra(corners[rows, 0][:, ring], corners[rows, 1, 0], points[rows])
         # A wedge is half of the hexahedron that one gets by making its triangles into parallelograms.
-        boxes, halved = corners[~pointed], three_sided[~pointed]
+        boxes = corners[~pointed]
+        halved = three_sided[~pointed]
         boxes[halved, :, 2] += boxes[halved, :, 1] - boxes[halved, :, 0]
         places = unit_coordinates(boxes.reshape(-1, 8, 3), points[~pointed])
         inside[~pointed] = in_unit_cube(np.column_stack([places, halved * (places[:, 0] + places[:, 1])]))

@@ -22,11 +22,13 @@ class Absent(Geometry):
     """
 
     def __init__(self, header: str, digest: str) -> None:
-        self._text, values = header, json.loads(header)
+        self._text = header
+        values = json.loads(header)
         vars(self).update(
             {name: values[name] for name in HEADER}, digest=digest, shape=tuple(values["shape"])
         )
-        self.placement, self._frame = Placement(**values["placement"]), Placement(**values["frame"])
+        self.placement = Placement(**values["placement"])
+        self._frame = Placement(**values["frame"])
 
     @property
     def frame(self) -> Placement:
@@ -52,11 +54,13 @@ def restored_geometry(stored: Mapping[str, Any]) -> Geometry | None:
     """The geometry that gave these values from its method `stored`, or None if there are none."""
     if "geometry" not in stored:
         return None
-    text, digest = str(stored["geometry"]), str(stored["geometry_digest"])
+    text = str(stored["geometry"])
+    digest = str(stored["geometry_digest"])
     names = [name for name in stored if name.startswith("geometry_") and name != "geometry_digest"]
     if not names:
         return Absent(text, digest)
-    header, arrays = json.loads(text), {name.removeprefix("geometry_"): stored[name] for name in names}
+    header = json.loads(text)
+    arrays = {name.removeprefix("geometry_"): stored[name] for name in names}
     geometry = _KINDS[header["kind"]].restored(arrays, header, Placement(**header["placement"]))
     vars(geometry)["digest"] = digest
     return geometry

@@ -30,8 +30,10 @@ class Layers(Geometry):
         bottom: ArrayLike | None = None,
         placement: Placement | None = None,
     ) -> None:
-        self.plan, self.placement = plan, placement or Placement()
-        self.structured, self.north_first = isinstance(plan, Rectangles), plan.north_first
+        self.plan = plan
+        self.placement = placement or Placement()
+        self.structured = isinstance(plan, Rectangles)
+        self.north_first = plan.north_first
         self.ndim = 2 if top is None or bottom is None else 3
         faces: tuple[Any, Any] = (1.0, 0.0) if self.ndim == 2 else (top, bottom)
         try:
@@ -78,7 +80,8 @@ class Layers(Geometry):
         if self.ndim == 2:
             return rings
         corners = np.empty((len(cells), 2, rings.shape[2], 3))
-        corners[..., :2], corners[..., 2] = rings, self.faces[:, cells].T[..., None]
+        corners[..., :2] = rings
+        corners[..., 2] = self.faces[:, cells].T[..., None]
         return corners
 
     def _find(self, points: np.ndarray, mask: np.ndarray, layer: np.ndarray | None, slack: float) -> Found:
@@ -120,7 +123,8 @@ class Prisms(Layers):
         self.n_layers = int(self._layer.max())
 
     def _ranks(self) -> np.ndarray:
-        centres, ranks = self.centres(), np.ones(self.size, int)
+        centres = self.centres()
+        ranks = np.ones(self.size, int)
         for block in np.array_split(np.flatnonzero(np.isfinite(centres).all(axis=1)), 1 + self.size // 2**13):
             # A centre may lie on the edges of smaller cells. A small step takes it into just one of them.
             step = 1e-5 * np.ptp(self.plan.rings(block), axis=1) * (1, 0.618)

@@ -21,10 +21,12 @@ class Rectangles:
     """
 
     def __init__(self, delr: ArrayLike, delc: ArrayLike, north_first: bool = True) -> None:
-        self._delr, self._delc = np.array(delr, float).ravel(), np.array(delc, float).ravel()
+        self._delr = np.array(delr, float).ravel()
+        self._delc = np.array(delc, float).ravel()
         if not all(w.size and np.isfinite(w).all() and w.min() >= 0 for w in (self._delr, self._delc)):
             raise InputError("The model has cell sizes that are not positive numbers. Check its widths.")
-        self.north_first, self.shape = north_first, (len(self._delr), len(self._delc))
+        self.north_first = north_first
+        self.shape = (len(self._delr), len(self._delc))
         widths = self._delr, self._delc[::-1] if north_first else self._delc
         # Summing in extended precision keeps the far faces where a user would compute them.
         self.faces = [np.append(0.0, np.cumsum(w, dtype=np.longdouble)).astype(float) for w in widths]
@@ -40,12 +42,14 @@ class Rectangles:
 
     def rings(self, cells: np.ndarray) -> np.ndarray:
         """The corners (k, 4, 2) of some cells, counter-clockwise from the lower left."""
-        (i, j), (x, y) = np.divmod(cells[:, None], self.shape[1]), self.faces
+        i, j = np.divmod(cells[:, None], self.shape[1])
+        x, y = self.faces
         return np.stack([x[i + RING[0]], y[j + RING[1]]], axis=-1)
 
     def containing(self, points: np.ndarray, slack: float) -> Pairs:
         """The points that lie in a cell, with their cells. A face belongs to the cell of higher x or y."""
-        inside, index = np.ones(len(points), bool), []
+        inside = np.ones(len(points), bool)
+        index = []
         for faces, x in zip(self.faces, points.T, strict=True):
             inside &= (x >= -slack) & (x <= faces[-1] + slack)
             index.append(np.searchsorted(faces[1:-1], x + slack, side="right"))
@@ -68,10 +72,8 @@ class Polygons:
     def __init__(
         self, vertices: ArrayLike, corners: Sequence[Any] | np.ndarray, centres: ArrayLike | None = None
     ) -> None:
-        self.vertices, self.corners = (
-            np.array(vertices, float)[:, :2],
-            padded(corners, len(np.asarray(vertices))),
-        )
+        self.vertices = np.array(vertices, float)[:, :2]
+        self.corners = padded(corners, len(np.asarray(vertices)))
         self.shape = (len(self.corners),)
         self._centres = None if centres is None else np.array(centres, float).reshape(*self.shape, 2)
 
@@ -109,7 +111,8 @@ class Polygons:
 def padded(corners: Sequence[Any] | np.ndarray, count: int) -> np.ndarray:
     """Lists of the numbers of `count` vertices as one array, in which short rows repeat their last number."""
     if isinstance(corners, np.ndarray) and corners.ndim == 2:
-        numbers, lengths = corners[corners != -1], (corners != -1).sum(axis=1)
+        numbers = corners[corners != -1]
+        lengths = (corners != -1).sum(axis=1)
     else:
         numbers = np.fromiter(itertools.chain.from_iterable(corners), int)
         lengths = np.fromiter(map(len, corners), int)
@@ -124,7 +127,8 @@ def padded(corners: Sequence[Any] | np.ndarray, count: int) -> np.ndarray:
 def centroids(rings: np.ndarray) -> np.ndarray:
     """The centres of mass of polygons (k, corners, 2). One with no area gets the mean of its corners."""
     offsets = rings - rings[:, :1]
-    (x, y), middles = np.moveaxis(offsets, 2, 0), (offsets[:, :-1] + offsets[:, 1:]) / 3
+    x, y = np.moveaxis(offsets, 2, 0)
+    middles = (offsets[:, :-1] + offsets[:, 1:]) / 3
     areas = (x[:, :-1] * y[:, 1:] - y[:, :-1] * x[:, 1:])[..., None]  # twice those of a fan of triangles
     total = areas.sum(axis=1)
     return rings[:, 0] + np.divide(

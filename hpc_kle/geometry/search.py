@@ -38,16 +38,20 @@ class BoxIndex:
 
     def __init__(self, boxes: np.ndarray) -> None:
         """`boxes` (n, 2, d) has the low and the high corner of each. Any that is not finite is left out."""
-        low, high = boxes[:, 0], boxes[:, 1]
+        low = boxes[:, 0]
+        high = boxes[:, 1]
         margin = ON_FACE * (high - low) + _ROUND_OFF * np.abs(low) + 1e-100
-        self._low, self._high = (low - margin).T.copy(), (high + margin).T.copy()
+        self._low = (low - margin).T.copy()
+        self._high = (high + margin).T.copy()
         usable = np.flatnonzero(np.isfinite(margin).all(axis=1))
-        low, sizes = self._low.T[usable], (self._high - self._low).T[usable]
+        low = self._low.T[usable]
+        sizes = (self._high - self._low).T[usable]
         self._levels = []
         levels = np.rint(np.log2(sizes / np.median(sizes, axis=0)).max(axis=1)) if len(usable) else usable
         for level in np.unique(levels):
             members = levels == level
-            start, span = low[members].min(axis=0), np.ptp(low[members], axis=0)
+            start = low[members].min(axis=0)
+            span = np.ptp(low[members], axis=0)
             width = np.maximum(1.001 * sizes[members].max(axis=0), span / _MOST_BINS)
             # Bins count from 1, which leaves an empty one on each side.
             counts = (span / width).astype(int) + 3
@@ -68,7 +72,8 @@ class BoxIndex:
                 boxes = members[np.arange(len(owners)) + (end - np.cumsum(end - first))[owners]]
                 for x, low, high in zip(points.T, self._low, self._high, strict=True):
                     inside = (low[boxes] <= (x + slack)[owners]) & ((x - slack)[owners] <= high[boxes])
-                    owners, boxes = owners[inside], boxes[inside]
+                    owners = owners[inside]
+                    boxes = boxes[inside]
                 pairs.append((owners, boxes))
         owners, boxes = map(np.concatenate, zip(*pairs, strict=True))
         return owners, boxes
@@ -89,7 +94,8 @@ def in_stacks(z: np.ndarray, owners: np.ndarray, cells: np.ndarray, faces: Pairs
     Each row of `cells` is a stack, from the top down, that stands at the point `owners[row]`. `faces` has
     the tops and the bottoms of those cells. A face between two active cells belongs to the upper one.
     """
-    (top, bottom), height = faces, z[owners, None]
+    top, bottom = faces
+    height = z[owners, None]
     slack = ON_FACE * (top - bottom) + _ROUND_OFF * np.abs(height)
     holds = (top > bottom) & (height <= top + slack) & (height >= bottom - slack)
     active = (top > bottom) & mask[cells]
@@ -110,8 +116,10 @@ def in_polygons(rings: np.ndarray, points: np.ndarray, slack: float) -> np.ndarr
     A point is inside if a ray from it crosses an odd number of edges.
     """
     x, y = np.moveaxis(rings - points[:, None], 2, 0)
-    next_x, next_y = np.roll(x, -1, axis=1), np.roll(y, -1, axis=1)
-    cross, length = x * next_y - y * next_x, np.hypot(next_x - x, next_y - y)
+    next_x = np.roll(x, -1, axis=1)
+    next_y = np.roll(y, -1, axis=1)
+    cross = x * next_y - y * next_x
+    length = np.hypot(next_x - x, next_y - y)
     crossed = ((y > 0) != (next_y > 0)) & ((cross > 0) == (next_y > y))
     reach = slack + ON_FACE * length
     on_edge = (np.abs(cross) <= reach * length) & (x * next_x + y * next_y <= reach * (length + reach))
@@ -130,29 +138,35 @@ def unit_coordinates(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     Newton's method inverts the trilinear map. The result is NaN where it fails, as in a flat cell.
     """
     terms = _terms(corners - points[:, None])
-    result, waiting = np.full((len(points), 3), np.nan), np.arange(len(points))
+    result = np.full((len(points), 3), np.nan)
+    waiting = np.arange(len(points))
     at = np.full((3, len(points)), 0.5)
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_STEPS):
-            (u, v, w), (a, b, c) = at, _tangents(terms, *at)
+            u, v, w = at
+            a, b, c = _tangents(terms, *at)
             miss = terms[0] + u * a + v * (terms[2] + w * terms[6]) + w * terms[3]
             rows = np.array([_cross(b, c), _cross(c, a), _cross(a, b)])  # Cramer's rule
             step = (rows * miss).sum(axis=1) / (rows[0] * a).sum(axis=0)
             at = at - step
             size = np.abs(step).max(axis=0)
-            done, going = size < 1e-7, size >= 1e-7  # the error is then about the square of the step
+            done = size < 1e-7
+            going = size >= 1e-7  # the error is then about the square of the step
             result[waiting[done]] = at.T[done]
             if not going.any():
                 break
             if not going.all():
-                terms, at, waiting = terms[:, :, going], at[:, going], waiting[going]
+                terms = terms[:, :, going]
+                at = at[:, going]
+                waiting = waiting[going]
     return result
 
 
 def unit_square(rings: np.ndarray, points: np.ndarray) -> np.ndarray:
     """`unit_coordinates` for points (k, 2) in quadrilaterals (k, 4, 2)."""
     slabs = np.zeros((len(rings), 2, 4, 3))
-    slabs[..., :2], slabs[..., 2] = rings[:, None], [[-1], [1]]
+    slabs[..., :2] = rings[:, None]
+    slabs[..., 2] = [[-1], [1]]
     return unit_coordinates(slabs.reshape(-1, 8, 3), np.pad(points, ((0, 0), (0, 1))))[:, :2]
 
 
@@ -166,7 +180,8 @@ def hexahedron_volumes(corners: np.ndarray) -> np.ndarray:
 
     Gauss's rule with two points along each axis is exact for the determinant of a trilinear map.
     """
-    terms, total = _terms(corners - corners[:, :1]), np.zeros(len(corners))
+    terms = _terms(corners - corners[:, :1])
+    total = np.zeros(len(corners))
     for place in 0.5 + (_CUBE - 0.5) / np.sqrt(3):
         a, b, c = _tangents(terms, *place)
         total += (a * _cross(b, c)).sum(axis=0) / 8

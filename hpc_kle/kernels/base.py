@@ -191,11 +191,13 @@ class Product(Kernel):
     def _nugget_in(self, ndim: int) -> float:
         if len(self.factors) == 1 or not any(factor.nugget for factor in self.factors):
             return self.weight * self.factors[0].nugget
-        variance, nugget = self.weight, 0.0
+        variance = self.weight
+        nugget = 0.0
         for factor in self.factors:  # this order of operations has no cancellation
             factor.check(ndim)
             own = float(factor.evaluate(list(np.zeros((ndim, 1))))[0])
-            variance, nugget = variance * own, nugget * (own + factor.nugget) + variance * factor.nugget
+            nugget = nugget * (own + factor.nugget) + variance * factor.nugget
+            variance = variance * own
         return nugget
 
     @property

@@ -94,7 +94,9 @@ class Nested(Interpolated):
 
     def _interpolate(self, places: np.ndarray) -> np.ndarray:
         places = self.reduced(places)
-        ndim, (boxes, cells), nodes = len(places), self.table.shape[:2], self.table.shape[-1]
+        ndim = len(places)
+        boxes, cells = self.table.shape[:2]
+        nodes = self.table.shape[-1]
         sizes = np.abs(places).max(axis=0)
         places = places / self._beyond(sizes)
         box = np.clip(-np.frexp(sizes)[1], 0, boxes - 1)
@@ -102,7 +104,8 @@ class Nested(Interpolated):
         places = np.ldexp(places, box) * np.where(leading < 0, -cells, cells)
         places[1:] += cells
         cell = np.clip(places.astype(int), 0, np.array(self.table.shape[1 : 1 + ndim])[:, None] - 1)
-        values, step = np.empty(len(box)), 2**18 // nodes**ndim
+        values = np.empty(len(box))
+        step = 2**18 // nodes**ndim
         for some in (slice(first, first + step) for first in range(0, len(box), step)):
             sums = self.table[(box[some], *cell[:, some])]
             for basis in chebyshev.chebvander(2 * (places[:, some] - cell[:, some]) - 1, nodes - 1):

@@ -22,10 +22,12 @@ from hpc_kle.kernels.interpolated import Axial, Interpolated, Nested, Radial
 from hpc_kle.kernels.metric import metric
 from hpc_kle.kernels.registry import is_built_in, stored_spec
 
-_FAR, _BOXES = 100.0, 4.0  # a table reaches so many correlation lengths, and so many boxes
+_FAR = 100.0
+_BOXES = 4.0  # a table reaches so many correlation lengths, and so many boxes
 _EXACT = 1e-14  # an error, as a share of the variance, that is no more than round-off
 _GOOD = 1e-9  # an error at which no other table is tried
-_NODES, _MOST_PIECES = 8, 2**13  # of a radial function: the nodes in a piece, and the pieces
+_NODES = 8
+_MOST_PIECES = 2**13  # of a radial function: the nodes in a piece, and the pieces
 # For each dimension, the cells along half the side of a nested box, and the nodes along a cell.
 _NESTED = {1: (64, 10), 2: (8, 10), 3: (3, 7)}
 _DEPTH = 36  # the most nested boxes
@@ -34,7 +36,8 @@ _TESTED = 20_000  # displacements at which the error is measured
 
 def _radial_table(term: Kernel, ray: np.ndarray, tolerance: float) -> np.ndarray:
     """Polynomials for the kernel from 0 to `ray`. A piece is halved until it is right between nodes."""
-    nodes, between = (chebyshev.chebpts1(_NODES) + 1) / 2, (chebyshev.chebpts2(_NODES + 1) + 1) / 2
+    nodes = (chebyshev.chebpts1(_NODES) + 1) / 2
+    between = (chebyshev.chebpts2(_NODES + 1) + 1) / 2
     starts = np.append(0.0, 2.0 ** np.arange(-60, 0))
     widths = np.diff(starts, append=1.0)
     done: list[np.ndarray] = []
@@ -49,7 +52,8 @@ def _radial_table(term: Kernel, ray: np.ndarray, tolerance: float) -> np.ndarray
             sum(len(rows) for rows in done) + len(starts) + halve.sum() <= _MOST_PIECES
         )
         done.append(np.column_stack([starts, powers.T / widths[:, None] ** np.arange(_NODES)])[~halve])
-        starts, widths = np.append(starts[halve], (starts + widths / 2)[halve]), np.tile(widths[halve] / 2, 2)
+        starts = np.append(starts[halve], (starts + widths / 2)[halve])
+        widths = np.tile(widths[halve] / 2, 2)
     table = np.vstack(done)
     return table[np.argsort(table[:, 0])]
 
@@ -57,7 +61,8 @@ def _radial_table(term: Kernel, ray: np.ndarray, tolerance: float) -> np.ndarray
 def _nested_table(term: Kernel, axes: np.ndarray, boxes: int) -> np.ndarray:
     """The table of a `Nested` whose widest box reaches along the columns of `axes`."""
     ndim = axes.shape[1]
-    (cells, count), tables = _NESTED[ndim], []
+    cells, count = _NESTED[ndim]
+    tables = []
     nodes = chebyshev.chebpts1(count)
     line = ((np.arange(-cells, cells)[:, None] + (nodes + 1) / 2) / cells).ravel()
     places = np.ix_(line[len(line) // 2 :], *[line] * (ndim - 1))
@@ -77,9 +82,12 @@ class _Tables:
     """The tables that may suit a term. None of them has been measured yet."""
 
     def __init__(self, term: Kernel, centres: np.ndarray) -> None:
-        self._term, self._centres, self._extent = term, centres, np.ptp(centres, axis=0)
+        self._term = term
+        self._centres = centres
+        self._extent = np.ptp(centres, axis=0)
         ndim = len(self._extent)
-        self._metric, self._precision = metric(term, self._extent), precision(term, ndim)
+        self._metric = metric(term, self._extent)
+        self._precision = precision(term, ndim)
         self._variance = float(term.evaluate(list(np.zeros((ndim, 1))))[0])
         self._details = self._metric, self._variance, term.nugget, self._precision, stored_spec(term)
         self._corners = self._extent[:, None] * (2.0 * np.indices([2] * ndim).reshape(ndim, -1) - 1)
@@ -101,7 +109,8 @@ class _Tables:
     def __iter__(self) -> Iterator[Interpolated | None]:
         yield self.radial()
         # Where a length is infinite, the frame takes the box's side for it.
-        scales, ndim = np.linalg.norm(self._metric, axis=0), len(self._extent)
+        scales = np.linalg.norm(self._metric, axis=0)
+        ndim = len(self._extent)
         upright = np.diag(np.where(scales > 0, scales, 1 / np.where(self._extent > 0, self._extent, 1.0)))
         if ndim == 3:
             in_plan = metric(Custom(lambda h: self._term.evaluate([*h.T, 0 * h[:, 0]])), self._extent[:2])

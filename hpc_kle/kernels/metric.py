@@ -65,13 +65,16 @@ def _crossings(term: Kernel, rays: np.ndarray, level: float, most: float) -> np.
     for _ in range(52):
         middle = (low + high) / 2
         fallen = term.evaluate(list(rays.T * middle)) <= level
-        low, high = np.where(fallen, low, middle), np.where(fallen, middle, high)
+        low = np.where(fallen, low, middle)
+        high = np.where(fallen, middle, high)
     return np.where(below.any(axis=1), high, np.inf)
 
 
 def _triangular_root(form: np.ndarray) -> np.ndarray:
     """R with R'R = form, by Cholesky's method. Unlike eigenvectors, it is unique for a circle too."""
-    root, left, least = np.zeros_like(form), form.copy(), _FLAT * form.diagonal().max()
+    root = np.zeros_like(form)
+    left = form.copy()
+    least = _FLAT * form.diagonal().max()
     for axis in range(len(form)):
         if left[axis, axis] > least:
             root[axis, axis:] = left[axis, axis:] / np.sqrt(left[axis, axis])

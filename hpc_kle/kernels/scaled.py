@@ -266,7 +266,8 @@ class Scaled(Kernel):
                 f"length is {self.length}, but the displacements are {ndim}-D. "
                 "Give one length, or one for each axis."
             )
-        angles, wanted = items(self.angle), len(planes(ndim))
+        angles = items(self.angle)
+        wanted = len(planes(ndim))
         if any(angles) and len(angles) not in (min(1, wanted), wanted):
             remedy = {0: "Leave it out.", 1: "Give one angle."}.get(wanted, f"Give 1 or {wanted} angles.")
             raise InputError(f"angle is {self.angle}, but the displacements are {ndim}-D. {remedy}")
@@ -277,7 +278,8 @@ class Scaled(Kernel):
 
     def spec(self) -> dict[str, Any]:
         spec = {"kernel": self.name} | {key: getattr(self, key) for key in self.parameters()}
-        lengths, angles = items(self.length), items(self.angle) if self.rotated else [0.0]
+        lengths = items(self.length)
+        angles = items(self.angle) if self.rotated else [0.0]
         spec["length"] = lengths if len(set(lengths)) > 1 else lengths[0]
         spec["angle"] = angles if any(angles[1:]) else angles[0]
         for key in ("azimuth", "dip"):

@@ -39,12 +39,16 @@ class Kept:
 
     def __init__(self, function: Callable[[np.ndarray], Any], lags: np.ndarray) -> None:
         named: Any = function if hasattr(function, "__qualname__") else type(function)
-        self.__qualname__, self.__module__ = named.__qualname__, getattr(named, "__module__", "")
-        self._original, self.__wrapped__ = function, _copied(function, {})
-        self._lags, self._values = lags, np.array(function(lags.copy()))
+        self.__qualname__ = named.__qualname__
+        self.__module__ = getattr(named, "__module__", "")
+        self._original = function
+        self.__wrapped__ = _copied(function, {})
+        self._lags = lags
+        self._values = np.array(function(lags.copy()))
 
     def __call__(self, lags: np.ndarray) -> Any:
-        now, then = self.__wrapped__(self._lags.copy()), self._values
+        now = self.__wrapped__(self._lags.copy())
+        then = self._values
         if np.abs(now - then).max() > 1e-6 * np.abs(then).max():  # this allows for single precision
             raise InputError(
                 f"The kernel's function {self.__qualname__} gives other values than it did in the solve, so "
@@ -84,7 +88,8 @@ def _copied(value: Any, memo: dict[int, Any]) -> Any:
         is_foreign = isinstance(used, FunctionType) and used.__globals__ is not value.__globals__
         return used if is_foreign and not used.__closure__ else _copied(used, memo)
 
-    names, cells = dict(value.__globals__), tuple(CellType() for _ in value.__closure__ or ())
+    names = dict(value.__globals__)
+    cells = tuple(CellType() for _ in value.__closure__ or ())
     memo[id(value)] = twin = FunctionType(value.__code__, names, value.__name__, None, cells)
     twin.__qualname__ = value.__qualname__
     twin.__defaults__ = value.__defaults__ and tuple(map(inner, value.__defaults__))

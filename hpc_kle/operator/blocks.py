@@ -17,7 +17,8 @@ _TABLE, _INDICES = (f"Array(i8, {ndim}, 'C', readonly=True)" for ndim in (2, 1))
 @compiled(f"f8[:, :]({_MATRIX}, {_MATRIX}, i8, i8)", reorder_sums=True)
 def inner(rows: np.ndarray, basis: np.ndarray, start: int, stop: int) -> np.ndarray:
     """rows[:, start:stop] @ basis[:, start:stop].T, in tiles of 4 by 3. An edge tile repeats the last row."""
-    top, end = len(rows) - 1, len(basis) - 1
+    top = len(rows) - 1
+    end = len(basis) - 1
     out = np.zeros((len(rows) + 3, len(basis) + 2))
     for low in range(start, stop, _COLUMNS):
         high = min(low + _COLUMNS, stop)
@@ -40,7 +41,8 @@ def inner(rows: np.ndarray, basis: np.ndarray, start: int, stop: int) -> np.ndar
 @compiled(f"void(f8[:, ::1], f8[:, :], {_MATRIX}, i8, i8)", reorder_sums=True)
 def subtract(rows: np.ndarray, weights: np.ndarray, basis: np.ndarray, start: int, stop: int) -> None:
     """rows[:, start:stop] -= weights @ basis[:, start:stop], in tiles of 2 by 6. Edge tiles weigh 0."""
-    end, spare = len(basis) - 1, np.zeros(_COLUMNS)
+    end = len(basis) - 1
+    spare = np.zeros(_COLUMNS)
     w = np.zeros((len(rows) + 1, len(basis) + 5))
     for i in range(len(rows)):
         for j in range(len(basis)):
@@ -66,7 +68,8 @@ def subtract(rows: np.ndarray, weights: np.ndarray, basis: np.ndarray, start: in
 @helper
 def _normalise(rows: np.ndarray, factor: np.ndarray, shortest: float) -> bool:
     """Cholesky QR in place, with factor = factor @ L. Does nothing if a direction is too short for it."""
-    count, lower = len(rows), inner(rows, rows, 0, rows.shape[1])
+    count = len(rows)
+    lower = inner(rows, rows, 0, rows.shape[1])
     for i in range(count):
         least = max(shortest**2, 1e-10 * lower[i, i])
         for j in range(i + 1):
@@ -76,9 +79,11 @@ def _normalise(rows: np.ndarray, factor: np.ndarray, shortest: float) -> bool:
                 return False
             lower[i, j] = lower[i, j] / lower[j, j] if j < i else np.sqrt(lower[i, i])
     for i in range(count):
-        row, scale = rows[i], 1 / lower[i, i]
+        row = rows[i]
+        scale = 1 / lower[i, i]
         for j in range(i):
-            earlier, weight = rows[j], lower[i, j]
+            earlier = rows[j]
+            weight = lower[i, j]
             for x in range(len(row)):
                 row[x] -= weight * earlier[x]
         for x in range(len(row)):
@@ -107,7 +112,8 @@ def gather_runs(box: np.ndarray, runs: np.ndarray, out: np.ndarray) -> None:
     """Copy the ranges box[start:stop] of each run, end to end, into `out`."""
     done = 0
     for run in range(len(runs)):
-        source, target = box[runs[run, 0] : runs[run, 1]], out[done:]
+        source = box[runs[run, 0] : runs[run, 1]]
+        target = out[done:]
         for i in range(len(source)):
             target[i] = source[i]
         done += len(source)
@@ -119,10 +125,13 @@ def turn_odd(values: np.ndarray, odd: np.ndarray, sign: float) -> None:
     half = values.shape[1] // 2
     for k in range(len(values)):
         for row in range(half):
-            real, imaginary = values[k, row], values[k, half + row]
+            real = values[k, row]
+            imaginary = values[k, half + row]
             for j in range(len(odd)):
-                a, b = real[j], imaginary[j]
-                real[j], imaginary[j] = (-sign * b if odd[j] else a), (sign * a if odd[j] else b)
+                a = real[j]
+                b = imaginary[j]
+                real[j] = -sign * b if odd[j] else a
+                imaginary[j] = sign * a if odd[j] else b
 
 
 @compiled(f"void(f8[::1], f8[::1], {_VALUES}, {_INDICES}, {_INDICES}, {_TABLE}, b1)", reorder_sums=True)
@@ -141,12 +150,16 @@ def block_products(
     """
     row = cell = value = 0
     for block in range(len(sizes)):
-        height, width = sizes[block, 0], sizes[block, 1]
-        own, line = cells[cell : cell + width], np.zeros(width)
+        height = sizes[block, 0]
+        width = sizes[block, 1]
+        own = cells[cell : cell + width]
+        line = np.zeros(width)
         for x in range(0 if forward else width):
             line[x] = long[own[x]]
         for i in rows[row : row + height]:
-            entries, total, weight = values[value : value + width], 0.0, short[i]
+            entries = values[value : value + width]
+            total = 0.0
+            weight = short[i]
             if forward:
                 for x in range(width):
                     line[x] += weight * entries[x]
@@ -157,4 +170,5 @@ def block_products(
             value += width
         for x in range(width if forward else 0):
             long[own[x]] += line[x]
-        row, cell = row + height, cell + width
+        row = row + height
+        cell = cell + width

@@ -15,7 +15,10 @@ class Product:
     """An `Operator` for a matrix, from the function that multiplies by it."""
 
     def __init__(self, matrix: Matrix, multiply: Callable[[np.ndarray, np.ndarray], None]) -> None:
-        self.size, self.roots, self._matrix, self._multiply = matrix.size, matrix.roots, matrix, multiply
+        self.size = matrix.size
+        self.roots = matrix.roots
+        self._matrix = matrix
+        self._multiply = multiply
 
     @property
     def trace(self) -> float:
@@ -36,15 +39,20 @@ class Weighted(Matrix):
         scale: np.ndarray | None = None,
     ) -> None:
         if scale is not None and scale.min() == scale.max():  # C keeps its structure for the reductions
-            unit, nugget, scale = unit * scale[0] ** 2, nugget * scale[0] ** 2, None
-        self.inner, self.unit, self.nugget, self.scale = inner, unit, nugget, scale
-        self.size, self.seconds, self.memory = inner.size, inner.seconds, inner.memory + 32 * inner.size
+            unit = unit * scale[0] ** 2
+            nugget = nugget * scale[0] ** 2
+            scale = None
+        self.inner = inner
+        self.unit = unit
+        self.nugget = nugget
+        self.scale = scale
+        self.size = inner.size
+        self.seconds = inner.seconds
+        self.memory = inner.memory + 32 * inner.size
         self.trace = (unit + nugget) * (self.size if scale is None else float(scale @ scale))
-        self.precision, self.set_up, self.approximate = (
-            inner.precision,
-            inner.set_up,
-            isinstance(inner, Scattered),
-        )
+        self.precision = inner.precision
+        self.set_up = inner.set_up
+        self.approximate = isinstance(inner, Scattered)
 
     def diagonal(self) -> np.ndarray:
         return (self.unit + self.nugget) * (np.ones(self.size) if self.scale is None else self.scale**2)
@@ -91,9 +99,15 @@ class ByVolume(Matrix):
     roots: np.ndarray
 
     def __init__(self, inner: Matrix, weights: np.ndarray) -> None:
-        self.inner, self.made_of, self.roots = inner, [inner], np.sqrt(weights)
-        self.size, self.seconds, self.memory = inner.size, inner.seconds, inner.memory + 16 * inner.size
-        self.set_up, self.precision, self.removed = inner.set_up, inner.precision, inner.removed
+        self.inner = inner
+        self.made_of = [inner]
+        self.roots = np.sqrt(weights)
+        self.size = inner.size
+        self.seconds = inner.seconds
+        self.memory = inner.memory + 16 * inner.size
+        self.set_up = inner.set_up
+        self.precision = inner.precision
+        self.removed = inner.removed
         self.approximate = inner.approximate
 
     @cached_property
@@ -132,14 +146,20 @@ class Zoned(Matrix):
     """Independent zones: `parts[i]` is the block on the cells `members[i]`, and all else is 0."""
 
     def __init__(self, parts: Sequence[Matrix], members: Sequence[np.ndarray]) -> None:
-        self.parts, self.made_of, self.members = parts, parts, members
-        self.size, self.trace = sum(part.size for part in parts), sum(part.trace for part in parts)
-        self.seconds, self.memory = sum(part.seconds for part in parts), sum(part.memory for part in parts)
+        self.parts = parts
+        self.made_of = parts
+        self.members = members
+        self.size = sum(part.size for part in parts)
+        self.trace = sum(part.trace for part in parts)
+        self.seconds = sum(part.seconds for part in parts)
+        self.memory = sum(part.memory for part in parts)
         self.precision = max(part.precision for part in parts)
-        self.set_up, self.approximate = sum(part.set_up for part in parts), parts[0].approximate
+        self.set_up = sum(part.set_up for part in parts)
+        self.approximate = parts[0].approximate
         self._zone, self._place = np.empty((2, self.size), np.int32)
         for zone, cells in enumerate(members):
-            self._zone[cells], self._place[cells] = zone, np.arange(len(cells))
+            self._zone[cells] = zone
+            self._place[cells] = np.arange(len(cells))
 
     def diagonal(self) -> np.ndarray:
         diagonal = np.empty(self.size)
@@ -148,18 +168,18 @@ class Zoned(Matrix):
         return diagonal
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        block, row_zones, column_zones = (
-            np.zeros((len(rows), len(columns))),
-            self._zone[rows],
-            self._zone[columns],
-        )
+        block = np.zeros((len(rows), len(columns)))
+        row_zones = self._zone[rows]
+        column_zones = self._zone[columns]
         for zone in np.unique(row_zones):
-            i, j = row_zones == zone, column_zones == zone
+            i = row_zones == zone
+            j = column_zones == zone
             block[np.ix_(i, j)] = self.parts[zone].entries(self._place[rows[i]], self._place[columns[j]])
         return block
 
     def direct_sums(self, vectors: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        sums, zones = np.empty((len(vectors), len(cells))), self._zone[cells]
+        sums = np.empty((len(vectors), len(cells)))
+        zones = self._zone[cells]
         for zone in np.unique(zones):
             own = vectors[:, self.members[zone]]
             sums[:, zones == zone] = self.parts[zone].direct_sums(own, self._place[cells[zones == zone]])

@@ -36,9 +36,15 @@ class Conditioned(Matrix):
         zones: np.ndarray | None = None,
     ) -> None:
         self.zones = zones  # the label of each cell's zone, if there are any
-        self.prior, self.observations, self.terms, self._team = prior, observations, terms, team
-        self.size, self.removed, self.precision = prior.size, len(observations.cells), prior.precision
-        self.made_of, entries = [prior], self.removed * self.size
+        self.prior = prior
+        self.observations = observations
+        self.terms = terms
+        self._team = team
+        self.size = prior.size
+        self.removed = len(observations.cells)
+        self.precision = prior.precision
+        self.made_of = [prior]
+        entries = self.removed * self.size
         self._stores = entries <= _MOST_STORED and 2 * rates.FLOP * entries < prior.seconds
         self.approximate = prior.approximate
         # The kriging weights would magnify the error of an approximate product, so entries are preferred.
@@ -72,7 +78,8 @@ class Conditioned(Matrix):
         fields[:, self.kriging.cells] = weights
         self.prior_product(fields, fields)
         if self.approximate and len(self.kriging.cells) and (spoilt := self._spoilt(weights, fields)).any():
-            cells, step = np.arange(self.size), _BATCH // len(self.kriging.cells) + 1
+            cells = np.arange(self.size)
+            step = _BATCH // len(self.kriging.cells) + 1
             for some in (slice(first, first + step) for first in range(0, self.size, step)):
                 fields[spoilt, some] = weights[spoilt] @ self.prior.entries(self.kriging.cells, cells[some])
         return fields
@@ -99,7 +106,8 @@ class Conditioned(Matrix):
 
     def _columns(self) -> Iterator[tuple[slice, np.ndarray]]:
         """L⁻¹ H K from the kernel's table, for a few cells at a time."""
-        everywhere, step = np.arange(self.size), max(_LEAST_COLUMNS, _BATCH // 8 // self.removed)
+        everywhere = np.arange(self.size)
+        step = max(_LEAST_COLUMNS, _BATCH // 8 // self.removed)
         # Multiplying by the inverse is twice as fast as solving with the factor.
         inverse = self.kriging.whiten(np.eye(len(self.kriging.cells))).T
         for cells in (slice(first, first + step) for first in range(0, self.size, step)):
@@ -114,8 +122,10 @@ class Conditioned(Matrix):
     @cached_property
     def _explained(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The variance that simple kriging explains at each cell, and L⁻¹ H K if that is stored."""
-        count, step = len(self.kriging.cells), max(8, _BATCH // self.size)
-        explained, stored = np.zeros(self.size), np.empty((count, self.size)) if self._stores else None
+        count = len(self.kriging.cells)
+        step = max(8, _BATCH // self.size)
+        explained = np.zeros(self.size)
+        stored = np.empty((count, self.size)) if self._stores else None
         if self._looks_up:
             for cells, columns in self._columns():
                 explained[cells] = np.einsum("ij,ij->j", columns, columns)
@@ -134,7 +144,8 @@ class Conditioned(Matrix):
     @cached_property
     def trend_variance(self) -> np.ndarray:
         """The variance that not knowing the trend adds at each cell. A few terms are held at a time."""
-        terms, step = self.terms, max(1, _BATCH // self.size)
+        terms = self.terms
+        step = max(1, _BATCH // self.size)
         added = -self.kriging.offset * (bool(terms.constants) + (terms.rows**2).sum(axis=0))
         for first in range(0, terms.count, step):
             weights, coefficients = self.kriging.trend_errors(slice(first, first + step))
@@ -182,7 +193,8 @@ class Conditioned(Matrix):
         return sums[:, : len(cells)] + self.kriging.covariance_change(dots, self.dots_at(cells))
 
     def operator(self, team: Team) -> Operator:
-        kriging, stored = self.kriging, self._explained[1] if self._stores else None
+        kriging = self.kriging
+        stored = self._explained[1] if self._stores else None
         exact = self.observations.exact_cells
 
         def subtract(out: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> None:

@@ -37,8 +37,10 @@ class CovarianceOperator(LinearOperator):
     """
 
     def __init__(self, grid: Grid | Mesh, kernel: Any, *, threads: int = 1) -> None:
-        model, self.threads = Model.checked(grid, as_kernel(kernel)), integer("threads", threads)
-        self.grid, self.kernel = grid, model.kernels[0]
+        model = Model.checked(grid, as_kernel(kernel))
+        self.threads = integer("threads", threads)
+        self.grid = grid
+        self.kernel = model.kernels[0]
         super().__init__(np.dtype(float), (grid.n_active, grid.n_active))
         self._product = covariance(model).operator(Team(self.threads))
         self._buffers_in_use = threading.Lock()

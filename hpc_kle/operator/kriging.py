@@ -31,7 +31,8 @@ class Kriging:
     """
 
     def __init__(self, prior: Matrix, observations: Observations, terms: np.ndarray) -> None:
-        self.offset, least = 0.0, max(REDUNDANT, 1e3 * prior.precision)
+        self.offset = 0.0
+        least = max(REDUNDANT, 1e3 * prior.precision)
         diagonal = prior.diagonal()
         variances = diagonal[observations.cells] + observations.variances
         dropped, along_kept = self._factorise(prior, observations, terms, variances, least)
@@ -49,10 +50,12 @@ class Kriging:
         least: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Factor S + offset · F' F. Return the observations that are dropped, and their rows of L."""
-        cells, count = observations.cells, len(observations.cells)
+        cells = observations.cells
+        count = len(observations.cells)
         sizes = np.sqrt(variances + self.offset * (terms**2).sum(axis=0))
         inverse_sizes = np.divide(1, sizes, out=np.zeros(count), where=sizes > 0)
-        s, step = np.empty((count, count)), _ROWS // count + 1
+        s = np.empty((count, count))
+        step = _ROWS // count + 1
         for rows in (slice(first, first + step) for first in range(0, count, step)):
             s[rows] = prior.entries(cells[rows], cells)
             if self.offset:
@@ -61,9 +64,11 @@ class Kriging:
             s[rows] *= inverse_sizes[rows, None]
         np.fill_diagonal(s, sizes > 0)
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(s.T, tol=least, lower=True, overwrite_a=True)
-        self.kept, dropped = order[:rank] - 1, order[rank:] - 1
+        self.kept = order[:rank] - 1
+        dropped = order[rank:] - 1
         self._factor = np.asfortranarray(factor[:rank, :rank])
-        self.cells, self.pivots = cells[self.kept], self._factor.diagonal().copy()
+        self.cells = cells[self.kept]
+        self.pivots = self._factor.diagonal().copy()
         self._factor *= sizes[self.kept, None]
         self.white_terms = self.whiten(terms[:, self.kept])
         self._basis, self._triangle = np.linalg.qr(self.white_terms.T)
@@ -106,7 +111,8 @@ class Kriging:
         """
         if first is None:
             return self.unwhiten(self.detrended(white)), self._over_triangle(white @ self._basis, "N")
-        terms, left = self.white_terms[:, :first], np.zeros(white.shape)
+        terms = self.white_terms[:, :first]
+        left = np.zeros(white.shape)
         coefficients = np.linalg.lstsq(terms.T, white[:, :first].T)[0].T
         left[:, :first] = white[:, :first] - coefficients @ terms
         return self.unwhiten(left), coefficients

@@ -55,7 +55,8 @@ class LagTable(Matrix):
     @cached_property
     def reach(self) -> tuple[int, ...]:
         """For each axis, the displacement beyond which the rest of the kernel sums to less than round-off."""
-        size, reach = np.abs(self.table), []
+        size = np.abs(self.table)
+        reach = []
         for axis, centre in enumerate(self.centre):
             profile = size.sum(axis=tuple(a for a in range(size.ndim) if a != axis))[centre:]
             tails = np.cumsum(profile[::-1]) * 2**size.ndim

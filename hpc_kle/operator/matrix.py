@@ -60,11 +60,9 @@ class Matrix:
 
     def direct_sums(self, vectors: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The products with these rows, at these cells alone. They are summed from the true entries."""
-        sums, everywhere, step = (
-            np.zeros((len(vectors), len(cells))),
-            np.arange(self.size),
-            2**20 // len(cells) + 1,
-        )
+        sums = np.zeros((len(vectors), len(cells)))
+        everywhere = np.arange(self.size)
+        step = 2**20 // len(cells) + 1
         for some in (slice(first, first + step) for first in range(0, self.size, step)):
             sums += vectors[:, some] @ self.entries(cells, everywhere[some]).T
         return sums

@@ -22,7 +22,8 @@ from hpc_kle.operator.tree import Tree
 
 LANES = 4  # vectors that are multiplied at a time, and rows in a strip
 _VALUES = 2**15  # of the kernel, that are computed at a time
-_ENTRY_SECONDS, _SLOT_SECONDS = 5e-10, 3e-9  # to use an entry, and to move a slot, for all lanes
+_ENTRY_SECONDS = 5e-10
+_SLOT_SECONDS = 3e-9  # to use an entry, and to move a slot, for all lanes
 _BLOCK_BYTES = 100  # for each pair of boxes, with the lists that it passes through
 
 
@@ -78,7 +79,9 @@ def _chosen_polynomials(tree: Tree, levels: list[Level]) -> tuple[list[np.ndarra
 
     A level needs those that its own expansions use, and those that carry the expansions of larger boxes.
     """
-    chosen, transfers, need = [], [], np.zeros(len(levels[0].basis.degrees))
+    chosen = []
+    transfers = []
+    need = np.zeros(len(levels[0].basis.degrees))
     for number, level in enumerate(levels):
         which, rows, columns, _, needs = level.expansions
         pairs = np.bincount(level.expanded[:, 2], minlength=which.max(initial=0) + 1)[which] * (needs >= 1)
@@ -126,7 +129,8 @@ class Multipole:
         for level, polynomials in reversed(list(zip(levels, chosen, strict=True))):
             if len(level.full):
                 self._add_full(tree, level, correlation, team)
-            halves, number = below[level.halves], level.boxes.level
+            halves = below[level.halves]
+            number = level.boxes.level
             used = (halves >= 0).any(axis=1) & (len(polynomials) > 0)
             used[level.expanded[:, :2]] = True
             slots = self._reserve(used, len(polynomials))
@@ -150,7 +154,8 @@ class Multipole:
         counts = level.boxes.counts[level.full]
         room = _strips(counts) * (LANES * counts[:, ::-1] + 8)
         pairs = np.where(room[:, :1] <= room[:, 1:], level.full, level.full[:, ::-1])
-        shapes, (rows, columns) = level.boxes.counts[pairs], level.boxes.starts[pairs.T]
+        shapes = level.boxes.counts[pairs]
+        rows, columns = level.boxes.starts[pairs.T]
         stage = _room(rows, columns, shapes[:, 0], shapes[:, 1])
         before = np.append(0, np.cumsum(shapes.prod(axis=1)))
         cuts = np.unique(np.append(np.searchsorted(before, np.arange(0, before[-1], _VALUES)), len(pairs)))
@@ -168,8 +173,10 @@ class Multipole:
 
     def _add_expansions(self, level: Level, polynomials: np.ndarray, slots: np.ndarray) -> None:
         """The blocks between the moments of two boxes."""
-        (first, second, matrix), (which, rows, columns, values, need) = level.expanded.T, level.expansions
-        place, shares = np.full(len(level.basis.degrees), -1), np.ones(which.max(initial=0) + 1)
+        first, second, matrix = level.expanded.T
+        which, rows, columns, values, need = level.expansions
+        place = np.full(len(level.basis.degrees), -1)
+        shares = np.ones(which.max(initial=0) + 1)
         place[polynomials] = np.arange(len(polynomials))
         shares[matrix[first == second]] = 0.5  # a block on the diagonal is its own mirror image
         kept = (place[rows] >= 0) & (place[columns] >= 0)
@@ -200,11 +207,13 @@ class Multipole:
         team: Team,
     ) -> None:
         """The blocks that take cells to their boxes' moments, save in halves that `passed` theirs up."""
-        level, smaller = levels[0], levels[-1].boxes
+        level = levels[0]
+        smaller = levels[-1].boxes
         starts = np.where(passed[:, 0], smaller.stops[level.halves[:, 0]], level.boxes.starts)
         stops = np.where(passed[:, 1], smaller.starts[level.halves[:, 1]], level.boxes.stops)
         kept = (slots >= 0) & (starts < stops)
-        widths, degrees = (stops - starts)[kept], level.basis.degrees[polynomials]
+        widths = (stops - starts)[kept]
+        degrees = level.basis.degrees[polynomials]
         stage = _room(slots[kept], starts[kept], len(degrees), widths)
         basis = tree.divisions[level.boxes.level], level.basis.recurrences(degrees.max()), degrees
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from hpc_kle.operator.jit import compiled, helper
 
-_LAYERS, _EDGE = 1024, 4.038849846109505  # the edge of the base layer, at which the top layer closes
+_LAYERS = 1024
+_EDGE = 4.038849846109505  # the edge of the base layer, at which the top layer closes
 
 
 def _widths() -> np.ndarray:
@@ -50,12 +51,14 @@ def _fill(state: np.ndarray, widths: np.ndarray, out: np.ndarray) -> None:
             # The low bits choose a layer, and the high ones a place across it, with its sign.
             bits, a, b, c, count = _step(a, b, c, count)
             layer = bits & np.uint64(_LAYERS - 1)
-            x, above = (np.int64(bits) >> 11) * 2.0**-52 * widths[layer], widths[layer + np.uint64(1)]
+            x = (np.int64(bits) >> 11) * 2.0**-52 * widths[layer]
+            above = widths[layer + np.uint64(1)]
             if abs(x) < above:  # the whole layer lies under the curve here
                 break
             if layer:  # in the wedge, a random height decides
                 bits, a, b, c, count = _step(a, b, c, count)
-                low, high = math.exp(-(widths[layer] ** 2) / 2), math.exp(-(above**2) / 2)
+                low = math.exp(-(widths[layer] ** 2) / 2)
+                high = math.exp(-(above**2) / 2)
                 if low + _uniform(bits) * (high - low) < math.exp(-x * x / 2):
                     break
                 continue

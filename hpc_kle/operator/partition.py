@@ -65,7 +65,8 @@ def _renumbered(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _multiply_out(basis: Polynomials, terms: np.ndarray, offsets: np.ndarray, limits: np.ndarray) -> Entries:
     """The matrices for these rows of `terms`, without the entries that are far below their `limits`."""
     rows, columns, to_entries = basis.multiplied_out
-    parts, step = [], _ENTRIES // len(rows) + 1
+    parts = []
+    step = _ENTRIES // len(rows) + 1
     for first in range(0, len(offsets) or 1, step):
         distinct, which = np.unique(offsets[first : first + step], return_inverse=True)
         values = (to_entries @ terms[distinct].T).T[which]
@@ -80,7 +81,8 @@ def _halved_pairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of the halves of these pairs' boxes, and their table of offsets."""
     first_side, second_side = np.array([[0, 0, 1, 1], [0, 1, 0, 1]], np.int32)
-    first, second = halves[pairs[:, 0]][:, first_side], halves[pairs[:, 1]][:, second_side]
+    first = halves[pairs[:, 0]][:, first_side]
+    second = halves[pairs[:, 1]][:, second_side]
     kept = (first >= 0) & (first <= second)
     used, numbers = _renumbered((3 * pairs[:, 2:] + (1 + first_side - second_side))[kept])
     offsets = offsets[used // 3]
@@ -96,7 +98,8 @@ def partition(
 
     A block may err by `allowed` in the norm of the weighted matrix. `noise` is the correlation's round-off.
     """
-    boxes, offsets = tree.root(), np.zeros((1, len(tree.places)), np.int64)
+    boxes = tree.root()
+    offsets = np.zeros((1, len(tree.places)), np.int64)
     pairs = np.zeros((1, 3), np.int32)  # two boxes, and the row of `offsets` that says how far apart they lie
     finest = int(-np.log2(noise))
     while True:
@@ -108,12 +111,14 @@ def partition(
         bits = np.rint(np.log2(np.clip(tree.weights(boxes) / allowed, 1, 2.0**finest))).astype(np.int32)
         first, second, offset = pairs.T
         kinds, kind = _renumbered(offset * (finest + 1) + np.maximum(bits[first], bits[second]))
-        kind_offsets, limits = kinds // (finest + 1), 0.5 ** (kinds % (finest + 1))
+        kind_offsets = kinds // (finest + 1)
+        limits = 0.5 ** (kinds % (finest + 1))
         costs = (np.abs(terms)[kind_offsets] > limits[:, None]) @ basis.term_sizes
         costs[errors[kind_offsets] > _TAIL * limits] = np.inf
 
         counts = boxes.counts
-        cost, size = costs[kind], counts[first] * counts[second]
+        cost = costs[kind]
+        size = counts[first] * counts[second]
         replaced = cost <= _WORTH * size
         full = ~replaced & ((size <= _FULL) | (boxes.level == len(tree.axes)))
         expanded = replaced & (cost > 0)

@@ -20,7 +20,8 @@ _SAMPLES = 2**15  # values of the kernel that are computed at a time
 
 def _values(recurrence: np.ndarray, t: np.ndarray) -> np.ndarray:
     """p_k(t) as rows, where  t p_k = b_k p_(k+1) + b_(k-1) p_(k-1)  and `recurrence` holds b."""
-    values, before = [np.ones_like(t)], np.zeros_like(t)
+    values = [np.ones_like(t)]
+    before = np.zeros_like(t)
     for b in recurrence:
         values.append((t * values[-1] - before) / b)
         before = b * values[-2]
@@ -44,8 +45,11 @@ class _Axis:
         self.reach = 2 * (1 - 1 / planes)  # the largest x - y
 
         # Stieltjes's procedure gives the polynomials that are orthonormal for the distribution of x - y.
-        lags, weights = np.subtract.outer(self.nodes, self.nodes), np.outer(self.weights, self.weights)
-        steps, values, before = [], [np.ones_like(lags)], np.zeros_like(lags)
+        lags = np.subtract.outer(self.nodes, self.nodes)
+        weights = np.outer(self.weights, self.weights)
+        steps = []
+        values = [np.ones_like(lags)]
+        before = np.zeros_like(lags)
         for _ in range(int(min(count, 2 * planes - 1)) - 1):
             following = lags * values[-1] - before
             steps.append(math.sqrt(np.sum(weights * following**2)))
@@ -70,7 +74,8 @@ class Polynomials:
     """The products of the axes' polynomials, up to a total `degree`. The rows of `degrees` list them."""
 
     def __init__(self, planes: tuple[float, ...], degree: int) -> None:
-        self._axes, self._degree = [_axis(count, degree) for count in planes], degree
+        self._axes = [_axis(count, degree) for count in planes]
+        self._degree = degree
         self.degrees = self._listed([len(axis.nodes) for axis in self._axes])
         self._lag_shape = [len(axis.lags) for axis in self._axes]
         self._lag_degrees = self._listed(self._lag_shape)
@@ -103,7 +108,8 @@ class Polynomials:
     def _expand(
         self, function: Callable[[list[np.ndarray]], np.ndarray], offsets: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        centres, ndim = 2.0 * offsets.T, len(self._axes)
+        centres = 2.0 * offsets.T
+        ndim = len(self._axes)
         lags = np.ix_(*(axis.lags for axis in self._axes))
         terms = function([c.reshape(-1, *[1] * ndim) + lag for c, lag in zip(centres, lags, strict=True)])
         for axis in self._axes:
@@ -111,7 +117,9 @@ class Polynomials:
 
         # A narrow peak could hide between the samples. So the expansion is also tried where it is closest to
         # displacement 0, and its error there is given the weight of the nearest sample.
-        predicted, closest, weight = terms, [], np.ones(len(offsets))
+        predicted = terms
+        closest = []
+        weight = np.ones(len(offsets))
         for axis, centre in zip(self._axes, centres, strict=True):
             lag = np.clip(-centre, -axis.reach, axis.reach)
             predicted = np.einsum("nk...,kn->n...", predicted, _values(axis.lag_recurrence, lag))
@@ -127,10 +135,12 @@ class Polynomials:
     @cached_property
     def multiplied_out(self) -> tuple[np.ndarray, np.ndarray, "scipy.sparse.csr_array"]:
         """Rows, columns, and the map from the terms of an expansion to those entries of its matrix."""
-        terms, factors = np.zeros((1, 3, 0), int), np.ones(1)
+        terms = np.zeros((1, 3, 0), int)
+        factors = np.ones(1)
         for axis in self._axes:
             i, j = np.nonzero(terms[:, 0].sum(axis=1)[:, None] + axis.terms[:, 0] <= self._degree)
-            terms, factors = np.dstack([terms[i], axis.terms[j]]), factors[i] * axis.factors[j]
+            terms = np.dstack([terms[i], axis.terms[j]])
+            factors = factors[i] * axis.factors[j]
         rows, columns = (self._numbers(self.degrees, terms[:, side]) for side in (1, 2))
         pairs, entry = np.unique(rows * len(self.degrees) + columns, return_inverse=True)
         places = (entry, self._numbers(self._lag_degrees, terms[:, 0]))
@@ -139,7 +149,8 @@ class Polynomials:
 
     def on_half(self, halves: "Polynomials", along: int, side: int) -> np.ndarray:
         """These polynomials, as rows, in terms of those of the lower (0) or upper (1) half of the box."""
-        whole, half = self._axes[along], halves._axes[along]
+        whole = self._axes[along]
+        half = halves._axes[along]
         factors = [np.eye(len(axis.nodes)) for axis in self._axes]
         weighted = _values(half.recurrence, half.nodes) * half.weights
         factors[along] = np.tril(_values(whole.recurrence, (half.nodes + 2 * side - 1) / 2) @ weighted.T)

@@ -30,7 +30,9 @@ class _Axis(NamedTuple):
 
 
 def _plan_axis(matrix: LagTable, axis: int) -> _Axis:
-    n, cells, parity = matrix.shape[axis], matrix.mask.shape[axis], matrix.parity[axis]
+    n = matrix.shape[axis]
+    cells = matrix.mask.shape[axis]
+    parity = matrix.parity[axis]
     least = n + matrix.reach[axis]  # 2n - 1, unless the kernel dies out sooner
     half = good_size(-(-least // 2), True)  # an even period is faster, and cosine transforms need one
     if not parity:
@@ -47,13 +49,15 @@ def _weights(matrix: LagTable, plans: list[_Axis], order: list[int]) -> np.ndarr
     values = np.ascontiguousarray(matrix.table[near].transpose(order), dtype=complex)
     picks = []
     for place, axis in enumerate(order):
-        plan, frequencies = plans[axis], np.arange(plans[axis].padded)
+        plan = plans[axis]
+        frequencies = np.arange(plans[axis].padded)
         if plan.kind == t.FOURIER and place == 0:
             frequencies = frequencies[: plan.period // 2 + 1]
         elif plan.kind == t.FOURIER and not matrix.signed[axis]:  # Λ is even where the kernel is
             frequencies = np.minimum(frequencies, plan.period - frequencies)
         picks.append(frequencies)
-        before, after = values.shape[:place], values.shape[place + 1 :]
+        before = values.shape[:place]
+        after = values.shape[place + 1 :]
         out = np.empty((math.prod(before), frequencies.max() + 1, math.prod(after)), complex)
         table = values.reshape(len(out), -1, out.shape[2])
         t.axis_spectrum(table, matrix.signed[axis], plan.period, plan.first, out)
@@ -69,7 +73,9 @@ class FFTProduct:
     """Multiplies blocks of row vectors by a Toeplitz matrix. One caller at a time."""
 
     def __init__(self, matrix: LagTable, team: Team) -> None:
-        self.size, self.trace, self._team = matrix.size, matrix.trace, team
+        self.size = matrix.size
+        self.trace = matrix.trace
+        self._team = team
         plans = [_plan_axis(matrix, axis) for axis in range(len(matrix.shape))]
         # The real FFT must come first if there is any. Among the candidates the contiguous axis is best,
         # unless another is so much longer that it makes the slabs far smaller.
@@ -82,14 +88,17 @@ class FFTProduct:
         slots = np.full(matrix.mask.shape, -1, np.int32)
         slots[matrix.mask] = np.arange(matrix.size, dtype=np.int32)
         self._slots = np.ascontiguousarray(slots.transpose(order)).reshape(-1, plans[last].cells)
-        inner, length, lines = [plans[a] for a in order[:-1]], plans[last].padded, len(self._slots)
+        inner = [plans[a] for a in order[:-1]]
+        length = plans[last].padded
+        lines = len(self._slots)
         width, frequencies = (2, length // 2 + 1) if plans[last].kind == t.FOURIER else (1, length)
         slab = width * math.prod(plan.padded for plan in inner)
         # The FFT library works on several lines at once, so there should be at least eight.
         self._group = min(
             frequencies, 8 * max(1, _TILE // slab // 8) if len(inner) == 1 else _TILE // slab + 1
         )
-        rows, start = [], 0
+        rows = []
+        start = 0
         for a, plan in enumerate(inner):
             step = width * math.prod(later.padded for later in inner[a + 1 :])
             rows.append((plan.kind, plan.cells, plan.padded, step, start))
@@ -102,7 +111,8 @@ class FFTProduct:
         self._buffers = [[np.zeros(size) for size in (frequencies * width * (lines | 1), tile, start)]]
 
     def __call__(self, vectors: np.ndarray, out: np.ndarray) -> None:
-        team, plan = self._team, (self._slots, self._weights, self._axes)
+        team = self._team
+        plan = (self._slots, self._weights, self._axes)
         if team.parts(self._seconds * len(vectors)) == 1:
             t.multiply(vectors, out, *plan, *self._buffers[0], self._group, t.ALL_STAGES, 0, 1)
             return

@@ -19,7 +19,8 @@ class SampledRows:
     """
 
     def __init__(self, matrix: Matrix, centres: np.ndarray, weights: np.ndarray, team: Team) -> None:
-        rng, size = np.random.default_rng(0), matrix.size
+        rng = np.random.default_rng(0)
+        size = matrix.size
         # Half of the rows are drawn by weight and half by number, so that cells of all sizes are seen.
         chances = (weights / weights.sum() + 1 / size) / 2
         self._rows = np.searchsorted(np.cumsum(chances)[:-1], (np.arange(_ROWS) + rng.random(_ROWS)) / _ROWS)
@@ -42,7 +43,8 @@ class SampledRows:
             return total
 
         total = np.sum(team.share(sums, size, team.parts(rates.LOOK_UP * _ROWS * size)), axis=0)
-        self._products, squares = total[:-1], total[-1] @ self._shares
+        self._products = total[:-1]
+        squares = total[-1] @ self._shares
         # λ₁ is at least any diagonal entry, the norm of any of the products, and Σ λ² / Σ λ.
         self.top = float(max(weights.max(), self._largest_norm(self._products), squares / weights.sum()))
 

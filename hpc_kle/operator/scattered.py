@@ -22,7 +22,8 @@ _SAMPLE = 2**16  # cells from which the mesh's form is guessed
 
 # For each cell, the seconds of a product and the bytes, by the number of axes that are not layered. They
 # were measured with an exponential kernel on 100,000 cells at a tolerance of 1e-6, and are rough.
-_CELL_SECONDS, _CELL_BYTES = (1e-8, 1e-8, 6e-8, 7e-7), (400, 400, 1600, 16000)
+_CELL_SECONDS = (1e-8, 1e-8, 6e-8, 7e-7)
+_CELL_BYTES = (400, 400, 1600, 16000)
 _LAYERS = 2.5  # the factor on both for a layered mesh
 _SET_UP_PRODUCTS = 60  # that take as long as the set-up
 
@@ -40,17 +41,20 @@ class Scattered(Matrix):
     def __init__(
         self, centres: np.ndarray, kernel: Kernel, tol: float, weights: np.ndarray | None = None
     ) -> None:
-        self._centres, self._kernel = np.asarray(centres, dtype=float), kernel
+        self._centres = np.asarray(centres, dtype=float)
+        self._kernel = kernel
         self.size = len(self._centres)
         self._weights = np.ones(self.size) if weights is None else weights
         self._extent = np.array([np.ptp(along) for along in self._centres.T])
-        self.trace, self.error = float(self.size), 0.0
+        self.trace = float(self.size)
+        self.error = 0.0
 
         # `tabulate` refuses what is no covariance. It is shown displacements of three sizes.
         shape = np.where(self._extent > 0, 9, 1)
         for share in (1 / 8, 1 / 64, 1 / 1024):
             table = tabulate(Grid(shape, spacing=np.where(shape > 1, share * self._extent, 1.0)), kernel)
-        self.unit, self.precision = table.variance, table.precision
+        self.unit = table.variance
+        self.precision = table.precision
         if not math.isfinite((self.unit + kernel.nugget) * self.size):
             raise InputError(
                 f"The variance of {kernel} overflows when summed over the cells. Use other units."
@@ -63,7 +67,9 @@ class Scattered(Matrix):
     def _estimate_costs(self) -> None:
         if self.size <= _DENSE:
             entries = float(self.size) ** 2
-            self.seconds, self.set_up, self.memory = 2e-10 * entries, 1e-8 * entries, 8 * entries
+            self.seconds = 2e-10 * entries
+            self.set_up = 1e-8 * entries
+            self.memory = 8 * entries
             return
         layers = self._layers[np.isfinite(self._layers)]
         axes = len(self._layers) - len(layers)
@@ -90,7 +96,9 @@ class Scattered(Matrix):
     @cached_property
     def _outline(self) -> Outline:
         """The kernel on a grid over the mesh's box, with about as many cells where the mesh fills the box."""
-        extent, shape, layered = self._extent, self._layers.copy(), np.isfinite(self._layers)
+        extent = self._extent
+        shape = self._layers.copy()
+        layered = np.isfinite(self._layers)
         bins = np.minimum(shape, np.clip(self.size ** (1 / len(shape)) // 8, 1, 16)).astype(int)
         cells = self.size * bins.prod() / np.count_nonzero(np.histogramdd(self._sample, bins.tolist())[0])
         # The other axes share the cells by their extents in the kernel's lengths. A thin one gets one cell.
@@ -101,7 +109,8 @@ class Scattered(Matrix):
             shape[axis] = math.ceil(lengths[axis] * density)
         spacing = np.where(extent > 0, extent, 1e-100) / np.maximum(shape - layered, 1)
         repeats = math.ceil(self.size / shape.prod())  # above 1 where cells coincide
-        shape[0], spacing[0] = shape[0] * repeats, spacing[0] / repeats
+        shape[0] = shape[0] * repeats
+        spacing[0] = spacing[0] / repeats
         return Outline(Grid(shape.astype(int), spacing=spacing), self._kernel)
 
     @property
@@ -119,7 +128,8 @@ class Scattered(Matrix):
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if not self.unit:
             return (rows[:, None] == columns).astype(float)
-        block, here = np.empty((len(rows), len(columns))), self._centres[rows].T
+        block = np.empty((len(rows), len(columns)))
+        here = self._centres[rows].T
         step = _VALUES // min(len(columns) + 1, _VALUES)
         for j in range(0, len(columns), _VALUES):
             there = np.ascontiguousarray(self._centres[columns[j : j + _VALUES]].T)
@@ -130,14 +140,17 @@ class Scattered(Matrix):
 
     def dense(self, team: Team) -> np.ndarray:
         """All the entries. Each is computed once, so that the matrix is exactly symmetric."""
-        matrix, cells, step = np.empty((self.size, self.size)), np.arange(self.size), 64
+        matrix = np.empty((self.size, self.size))
+        cells = np.arange(self.size)
+        step = 64
 
         def fill(part: int, _: slice) -> None:
             for start in range(part * step, self.size, parts * step):
                 stop = start + step
                 block = self.entries(cells[start:stop], cells[:stop])
                 block[:, start:] = (block[:, start:] + block[:, start:].T) / 2
-                matrix[start:stop, :stop], matrix[:stop, start:stop] = block, block.T
+                matrix[start:stop, :stop] = block
+                matrix[:stop, start:stop] = block.T
 
         parts = evaluating(self._kernel, team).parts(1e-9 * self.size**2)
         team.share(fill, parts, parts)

@@ -21,7 +21,8 @@ from hpc_kle.operator.team import Team
 from hpc_kle.operator.tree import Tree, isotropic_map
 from hpc_kle.resources import available_memory
 
-LOOSEST, TIGHTEST = 1e-4, 256 * EPS  # no solver works to a looser tolerance, or promises a tighter one
+LOOSEST = 1e-4
+TIGHTEST = 256 * EPS  # no solver works to a looser tolerance, or promises a tighter one
 _ATTEMPTS = 4
 _MEMORY_SHARE = 0.7  # of the available memory, that the blocks may take
 _ALIKE = 2.0  # terms share a tree if their anisotropies differ by less than this factor
@@ -42,7 +43,9 @@ class SumOfProducts:
     """The `Operator` for a sum of matrices whose diagonal is 1, from the functions that multiply by them."""
 
     def __init__(self, size: int, terms: Sequence[Callable[[np.ndarray, np.ndarray], None]]) -> None:
-        self.size, self.trace, self._terms = size, float(size), terms
+        self.size = size
+        self.trace = float(size)
+        self._terms = terms
 
     def __call__(self, vectors: np.ndarray, out: np.ndarray) -> None:
         first, *others = self._terms
@@ -50,7 +53,8 @@ class SumOfProducts:
             first(vectors, out)
             return
         for start in range(0, len(vectors), LANES):
-            rows, sums = vectors[start : start + LANES].copy(), out[start : start + LANES]
+            rows = vectors[start : start + LANES].copy()
+            sums = out[start : start + LANES]
             first(rows, sums)
             part = np.empty_like(rows)
             for term in others:
@@ -90,8 +94,12 @@ class SetUp:
         unit: float,
         tol: float,
     ) -> None:
-        self._matrix, self._centres, self._weights = matrix, centres, weights
-        self._kernel, self._unit, self._tol = kernel, unit, tol
+        self._matrix = matrix
+        self._centres = centres
+        self._weights = weights
+        self._kernel = kernel
+        self._unit = unit
+        self._tol = tol
         self._exact: list[Separable] = []
         others = []
         for term in kernel.terms:
@@ -107,10 +115,12 @@ class SetUp:
 
     def checked_parts(self, team: Team) -> tuple[list[Multipole | Separable], float]:
         """The parts, made more accurate until their sum agrees with direct sums, and its error over λ₁."""
-        matrix, tol = self._matrix, self._tol
+        matrix = self._matrix
+        tol = self._tol
         check = SampledRows(matrix, self._centres, self._weights, evaluating(self._kernel, team))
         allowed = _BLOCK_SHARES[self._centres.shape[1] - 1] * tol * check.top
-        wanted, best = max(_CHECK_SHARE * tol, matrix.precision, TIGHTEST / 4), math.inf
+        wanted = max(_CHECK_SHARE * tol, matrix.precision, TIGHTEST / 4)
+        best = math.inf
         for _ in range(_ATTEMPTS):
             parts: list[Multipole | Separable] = [*self._exact, *self._multipoles(allowed, team)]
             error = check.error(SumOfProducts(matrix.size, [part.multiplier(team) for part in parts]))
@@ -131,7 +141,8 @@ class SetUp:
 
     def _partitions(self, tol: float, allowed: float, memory: float) -> list[list[Level]] | None:
         """The levels of each tree, where a block may err by `allowed`, or None if they would not fit."""
-        degree, noise = _highest_degree(tol, self._centres.shape[1]), max(2 * EPS, self._matrix.precision / 8)
+        degree = _highest_degree(tol, self._centres.shape[1])
+        noise = max(2 * EPS, self._matrix.precision / 8)
         levels = (
             partition(tree, partial(self._correlation, terms), degree, allowed, noise)
             for terms, tree in self._trees

@@ -66,7 +66,8 @@ def _cut(groups: _Groups, axes: list[_Axis]) -> Iterator[_Groups]:
     if not axes:
         yield groups
         return
-    values, ranks = axes[0].values, axes[0].ranks[groups.cells]
+    values = axes[0].values
+    ranks = axes[0].ranks[groups.cells]
     yield from _cut(groups.divided(ranks, None, 1.0), axes[1:])
     for bit in range((len(values) - 1).bit_length()):
         cuts = values.take((ranks >> bit | 1) << bit, mode="clip")
@@ -86,7 +87,8 @@ class Separable:
         # In this order, the cells of a group are close together in memory.
         self._slots = np.argsort(np.lexsort([axis.ranks for axis in (swept, *axes[::-1])]))
 
-        zeros, self._sweeps = np.zeros(self.size, int), []
+        zeros = np.zeros(self.size, int)
+        self._sweeps = []
         whole = _Groups(np.argsort(swept.ranks), zeros, zeros, np.full(self.size, self._variance**0.5), 0)
         for cells, groups, sides, factors, opposite in _cut(whole, axes):
             decays = np.zeros(len(cells) + 1)  # from each cell's predecessor in its group
@@ -99,7 +101,8 @@ class Separable:
 
     def multiplier(self, team: Team) -> Callable[[np.ndarray, np.ndarray], None]:
         """The function that an `Operator` calls. It has its own buffers, and serves one caller at a time."""
-        strips, sweeps = operator.strips, self._sweeps
+        strips = operator.strips
+        sweeps = self._sweeps
         parts = min(team.parts(_CELL_SECONDS * sum(len(sweep[0]) for sweep in sweeps)), len(sweeps) // 4 + 1)
         x, *sums = (lanes(self.size) for _ in range(1 + parts))
 

@@ -116,27 +116,33 @@ def _add_inner(column: Any, strip: Any, total: Any) -> Any:
 def upward(blocks: np.ndarray, entries: np.ndarray, x: np.ndarray) -> None:
     """x[rows] += A x[columns], for each block A."""
     for block in range(len(blocks)):
-        row, first, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        row = blocks[block, 0]
+        first = blocks[block, 1]
+        at = blocks[block, 2]
         while entries[at]:
             width = int(entries[at])
             sums = _load_strip(x, row)
             for j in range(width):
                 sums = _add_multiple(_column(entries, at + 1 + 4 * j), _load(x, first + j), sums)
             _store_strip(x, row, sums)
-            row, at = row + 4, at + 1 + 4 * width
+            row = row + 4
+            at = at + 1 + 4 * width
 
 
 @compiled("void(i8[:, ::1], f8[::1], f8[:, ::1])")
 def downward(blocks: np.ndarray, entries: np.ndarray, y: np.ndarray) -> None:
     """y[columns] += A' y[rows], for each block A."""
     for block in range(len(blocks)):
-        row, first, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        row = blocks[block, 0]
+        first = blocks[block, 1]
+        at = blocks[block, 2]
         while entries[at]:
             width = int(entries[at])
             strip = _load_strip(y, row)
             for j in range(width):
                 _store(y, first + j, _add_inner(_column(entries, at + 1 + 4 * j), strip, _load(y, first + j)))
-            row, at = row + 4, at + 1 + 4 * width
+            row = row + 4
+            at = at + 1 + 4 * width
 
 
 @compiled("void(i8[:, ::1], f8[::1], f8[:, ::1], f8[:, ::1])")
@@ -145,16 +151,20 @@ def across(blocks: np.ndarray, entries: np.ndarray, x: np.ndarray, y: np.ndarray
     zeros = np.zeros((4, 4))
     one = _repeat(np.ones(1), 0)
     for block in range(len(blocks)):
-        row, first, at = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+        row = blocks[block, 0]
+        first = blocks[block, 1]
+        at = blocks[block, 2]
         while entries[at]:
             width = int(entries[at])
-            strip, sums = _load_strip(x, row), _load_strip(zeros, 0)
+            strip = _load_strip(x, row)
+            sums = _load_strip(zeros, 0)
             for j in range(width):
                 column = _column(entries, at + 1 + 4 * j)
                 sums = _add_multiple(column, _load(x, first + j), sums)
                 _store(y, first + j, _add_inner(column, strip, _load(y, first + j)))
             _store_strip(y, row, _add_multiple(sums, one, _load_strip(y, row)))
-            row, at = row + 4, at + 1 + 4 * width
+            row = row + 4
+            at = at + 1 + 4 * width
 
 
 @compiled("void(i4[::1], i1[::1], f8[::1], f8[::1], i8, f8[:, ::1], f8[:, ::1])")
@@ -174,7 +184,9 @@ def sweep(
         for step in range(len(slots)):
             k = len(slots) - 1 - step if backward else step
             _store_strip(sums, 0, _add_multiple(_load_strip(sums, 0), _repeat(decays, k + backward), zeros))
-            slot, side, factor = slots[k], sides[k], _repeat(factors, k)
+            slot = slots[k]
+            side = sides[k]
+            factor = _repeat(factors, k)
             _store(y, slot, _fma(factor, _load(sums, side ^ opposite), _load(y, slot)))
             _store(sums, side, _fma(factor, _load(x, slot), _load(sums, side)))
 
@@ -203,7 +215,8 @@ def list_lags(blocks: np.ndarray, shapes: np.ndarray, coordinates: np.ndarray, o
     for block in range(len(blocks)):
         columns = coordinates[blocks[block, 1] : blocks[block, 1] + shapes[block, 1]]
         for i in range(shapes[block, 0]):
-            here, lags = coordinates[blocks[block, 0] + i], out[done:]
+            here = coordinates[blocks[block, 0] + i]
+            lags = out[done:]
             for j in range(len(columns)):
                 lags[j] = here - columns[j]
             done += len(columns)
@@ -214,11 +227,13 @@ def store_values(blocks: np.ndarray, shapes: np.ndarray, values: np.ndarray, ent
     """Store full blocks, from values in the order of `list_lags`. `across` counts the diagonal ones twice."""
     done = 0
     for block in range(len(blocks)):
-        width, share = shapes[block, 1], 0.5 if blocks[block, 0] == blocks[block, 1] else 1.0
+        width = shapes[block, 1]
+        share = 0.5 if blocks[block, 0] == blocks[block, 1] else 1.0
         for i in range(shapes[block, 0]):
             at = blocks[block, 2] + i // 4 * (1 + 4 * width)
             entries[at] = width
-            source, target = values[done:], entries[at + 1 + i % 4 :]
+            source = values[done:]
+            target = entries[at + 1 + i % 4 :]
             for j in range(width):
                 target[4 * j] = share * source[j]
             done += width
@@ -241,18 +256,23 @@ def store_polynomials(
     ndim, terms = recurrences.shape
     values = np.ones((ndim, terms + 1))
     for block in range(len(blocks)):
-        first, start, width = blocks[block, 1], blocks[block, 2], widths[block]
+        first = blocks[block, 1]
+        start = blocks[block, 2]
+        width = widths[block]
         for j in range(width):
             for axis in range(ndim):
-                t, before = 2 * (places[axis, first + j] * boxes[axis] % 1.0) - 1, 0.0
+                t = 2 * (places[axis, first + j] * boxes[axis] % 1.0) - 1
+                before = 0.0
                 for k in range(terms):
                     values[axis, k + 1] = (t * values[axis, k] - before) / recurrences[axis, k]
                     before = recurrences[axis, k] * values[axis, k]
             for i in range(len(degrees)):
-                at, value = start + i // 4 * (1 + 4 * width), 1.0
+                at = start + i // 4 * (1 + 4 * width)
+                value = 1.0
                 for axis in range(ndim):
                     value *= values[axis, degrees[i, axis]]
-                entries[at], entries[at + 1 + 4 * j + i % 4] = width, value
+                entries[at] = width
+                entries[at + 1 + 4 * j + i % 4] = value
 
 
 @compiled("void(f8[:, ::1], i8[::1], i8[::1], i8[::1])")
@@ -261,6 +281,7 @@ def interleave(places: np.ndarray, axes: np.ndarray, halvings: np.ndarray, keys:
     for start in range(0, len(keys), 1024):
         some = keys[start : start + 1024]
         for level in range(len(axes)):
-            along, boxes = places[axes[level], start:], float(1 << halvings[level])
+            along = places[axes[level], start:]
+            boxes = float(1 << halvings[level])
             for i in range(len(some)):
                 some[i] = 2 * some[i] + (int(along[i] * boxes) & 1)

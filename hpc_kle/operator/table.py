@@ -88,11 +88,15 @@ class Outline(Matrix):
     """The size and cost of a kernel's matrix, without its values. That is enough to plan a plain solve."""
 
     def __init__(self, grid: Grid, kernel: Kernel) -> None:
-        self.size, self._spacing, self._kernel = grid.n_active, grid.spacing, kernel
+        self.size = grid.n_active
+        self._spacing = grid.spacing
+        self._kernel = kernel
         self.mask = grid.mask if self.size == grid.mask.size else grid.mask[bounding_box(grid.mask)]
-        self.shape, padded = self.mask.shape, math.prod(2 * n - 1 for n in self.mask.shape)
+        self.shape = self.mask.shape
+        padded = math.prod(2 * n - 1 for n in self.mask.shape)
         self.memory = product_bytes(self.mask.size if is_aligned(kernel) else padded, self.mask)
-        self.seconds, self.trace = rates.FFT_POINT * padded, self.size
+        self.seconds = rates.FFT_POINT * padded
+        self.trace = self.size
 
     def coarsened(self, most: int) -> Toeplitz:
         """As `Toeplitz.coarsened`, with c(0) = 1."""
@@ -103,7 +107,8 @@ class Outline(Matrix):
 
 def _steps(shape: tuple[int, ...], most: int) -> np.ndarray:
     """The strides that leave at most `most` cells. The longest axes are halved first."""
-    steps, cells = np.ones(len(shape), int), np.array(shape)
+    steps = np.ones(len(shape), int)
+    cells = np.array(shape)
     while cells.prod() > most:
         steps[2 * cells > cells.max()] *= 2
         cells = -(-np.array(shape) // steps)

@@ -18,7 +18,9 @@ FOURIER, COSINE_1, COSINE_2, SINE_1, SINE_2 = range(5)
 # The columns of the `axes` table, which has a row for each inner axis and then one for the last axis:
 # its transform, cells and padded length, the floats in one step along it, and where its buffer starts.
 KIND, CELLS, PADDED, STEP, START = range(5)
-SCATTER, CONVOLVE, GATHER = 1, 2, 4  # the stages of a product, as bits
+SCATTER = 1
+CONVOLVE = 2
+GATHER = 4  # the stages of a product, as bits
 ALL_STAGES = SCATTER | CONVOLVE | GATHER
 
 
@@ -65,7 +67,8 @@ def _inner_axis(
 ) -> None:
     """Transform inner axis `a` between its own buffer and the unpadded part of the previous axis's."""
     cells, padded = (axes[a - 1, CELLS], axes[a - 1, PADDED]) if a else (1, 1)
-    length, step = axes[a, PADDED], axes[a, STEP]
+    length = axes[a, PADDED]
+    step = axes[a, STEP]
     count = len(own) // (cells * length * step)
     if axes[a, KIND] == FOURIER:
         z = own.view(np.complex128).reshape((count, cells, length, step // 2))[:, :cells]
@@ -113,9 +116,12 @@ def _convolve(
     slabs: np.ndarray, used: int, weights: np.ndarray, axes: np.ndarray, work: np.ndarray, along: np.ndarray
 ) -> None:
     """Multiply each slab, of which `used` floats count, by its Toeplitz matrix over the inner axes."""
-    last, count = len(axes) - 2, len(slabs)
-    line, padded_line = axes[last, CELLS] * axes[last, STEP], axes[last, PADDED] * axes[last, STEP]
-    lines, entry = used // line, _buffer(work, axes, last, count)
+    last = len(axes) - 2
+    count = len(slabs)
+    line = axes[last, CELLS] * axes[last, STEP]
+    padded_line = axes[last, PADDED] * axes[last, STEP]
+    lines = used // line
+    entry = _buffer(work, axes, last, count)
     for s in range(count):
         for i in range(lines):
             _copy(slabs[s, i * line : (i + 1) * line], entry[(s * lines + i) * padded_line :])
@@ -149,7 +155,8 @@ def _last_axis(
         else:
             c2r(z, tile, along[:1], False, 1.0, 1)
     else:
-        x, y = tile[:, :length], spectrum.reshape((length, -1))[:, first : first + count].T
+        x = tile[:, :length]
+        y = spectrum.reshape((length, -1))[:, first : first + count].T
         _mirrored(x if forward else y, y if forward else x, along[:1], kind, forward)
 
 
@@ -192,9 +199,11 @@ def multiply(
     `slots[line, cell]` is a cell's place in the vector, or -1. `weights` is Λ over the padded size, with
     the last axis's frequency first. `group` frequencies are convolved at a time.
     """
-    kind, length = axes[-1, KIND], axes[-1, PADDED]
+    kind = axes[-1, KIND]
+    length = axes[-1, PADDED]
     width, frequencies = (2, length // 2 + 1) if kind == FOURIER else (1, length)
-    slabs, size = spectrum.reshape((frequencies, -1)), len(weights) // frequencies
+    slabs = spectrum.reshape((frequencies, -1))
+    size = len(weights) // frequencies
     along = np.arange(1, 3)
     for row in range(len(vectors)):
         for stage in (SCATTER, CONVOLVE, GATHER):

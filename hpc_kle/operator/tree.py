@@ -9,7 +9,8 @@ from hpc_kle import operator
 from hpc_kle.kernels.base import Kernel
 from hpc_kle.kernels.metric import metric
 
-_MOST_LEVELS, _MOST_HALVINGS = 62, 40  # in all, which fills a key, and along one axis
+_MOST_LEVELS = 62
+_MOST_HALVINGS = 40  # in all, which fills a key, and along one axis
 _MOST_PLANES = 1024
 _SLIGHT = 1e-6  # a relative size in a metric that makes no difference to the boxes
 
@@ -30,7 +31,8 @@ def isotropic_map(kernel: Kernel, extent: np.ndarray) -> np.ndarray:
 
 def count_planes(coordinates: np.ndarray, slack: float) -> float:
     """On how many evenly spaced planes the coordinates lie, to within `slack`. Infinite if there are many."""
-    low, extent = coordinates.min(), np.ptp(coordinates)
+    low = coordinates.min()
+    extent = np.ptp(coordinates)
     if extent <= slack:
         return 1
     for some in (coordinates[:: len(coordinates) // 4096 + 1], coordinates):  # a sample rules out most meshes
@@ -64,7 +66,8 @@ class Tree:
     def __init__(self, centres: np.ndarray, weights: np.ndarray, isotropic: np.ndarray, slack: float) -> None:
         places = isotropic @ (centres - centres[0]).T
         places -= places.min(axis=1, keepdims=True)
-        self._sides, planes = places.max(axis=1), [count_planes(along, slack) for along in places]
+        self._sides = places.max(axis=1)
+        planes = [count_planes(along, slack) for along in places]
         for axis, count in enumerate(planes):
             if count == 1:
                 places[axis] = 0.5
@@ -72,10 +75,12 @@ class Tree:
                 self._sides[axis] *= 1 + 1e-12
                 places[axis] /= self._sides[axis]
             else:  # with a power of two of planes, all the boxes of a level have theirs in the same places
-                step, planes[axis] = self._sides[axis] / (count - 1), 2 ** math.ceil(math.log2(count))
+                step = self._sides[axis] / (count - 1)
+                planes[axis] = 2 ** math.ceil(math.log2(count))
                 self._sides[axis] = step * planes[axis]
                 places[axis] = (np.rint(places[axis] / step) + 0.5) / planes[axis]
-        self._planes, self._to_lags = np.array(planes, float), np.linalg.inv(isotropic)
+        self._planes = np.array(planes, float)
+        self._to_lags = np.linalg.inv(isotropic)
 
         self.axes: list[int] = []  # that each level's boxes are halved along
         self.divisions = [np.ones(len(planes))]  # how many boxes each level has along each axis
@@ -91,7 +96,8 @@ class Tree:
         keys = np.zeros(len(centres), np.int64)
         operator.strips.interleave(places, np.array(self.axes, np.int64), np.array(halvings, np.int64), keys)
         self.order = np.argsort(keys, kind="stable")
-        self._keys, self.places = keys[self.order], places.take(self.order, axis=1)
+        self._keys = keys[self.order]
+        self.places = places.take(self.order, axis=1)
         self.coordinates = np.ascontiguousarray(centres[self.order].T)
         self._weight_before = np.append(0.0, np.cumsum(weights[self.order]))
 
@@ -113,9 +119,13 @@ class Tree:
 
     def halve(self, boxes: Boxes, chosen: np.ndarray) -> tuple[Boxes, np.ndarray]:
         """The halves of the chosen boxes that hold cells, and the numbers of each box's two, or -1."""
-        shift, starts, stops = len(self.axes) - boxes.level - 1, boxes.starts[chosen], boxes.stops[chosen]
+        shift = len(self.axes) - boxes.level - 1
+        starts = boxes.starts[chosen]
+        stops = boxes.stops[chosen]
         middles = np.searchsorted(self._keys, (self._keys[starts] >> shift | 1) << shift)
-        starts, stops = np.column_stack([starts, middles]), np.column_stack([middles, stops])
-        filled, numbers = starts < stops, np.full((len(chosen), 2), -1, np.int32)
+        starts = np.column_stack([starts, middles])
+        stops = np.column_stack([middles, stops])
+        filled = starts < stops
+        numbers = np.full((len(chosen), 2), -1, np.int32)
         numbers[chosen] = np.where(filled, np.cumsum(filled).reshape(-1, 2) - 1, -1)
         return Boxes(boxes.level + 1, starts[filled], stops[filled]), numbers

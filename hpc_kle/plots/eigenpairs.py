@@ -55,18 +55,21 @@ def modes(
         If `kle` is empty or holds something else, `count` is not a positive whole number, more than 64 modes
         would be drawn, or `at` or `layer` is not in the cells.
     """
-    sheet, rows = Sheet(), _titled(kle, "kle")
+    sheet = Sheet()
+    rows = _titled(kle, "kle")
     charts = []
     for title, expansion in rows.items():
         require(Expansion, expansion, "modes")
-        grid, shown = expansion.grid, check_panels(min(integer("count", count), expansion.n_modes))
+        grid = expansion.grid
+        shown = check_panels(min(integer("count", count), expansion.n_modes))
         values = grid.unpack(modes_of(expansion).rows(slice(shown)))
         marks = Marks.of(expansion, layer)
         peaks = [marks.view.index(np.nanargmax(np.abs(mode))) for mode in values]
         cells = peaks if at is None else [marks.view.cell_at(at)] * shown
         limit = float(np.nanmax(np.abs(values)))
         sheet.heading(title)
-        titles, scale = [f"mode {k}" for k in range(shown)], Scale(Normalize(-limit, limit), "RdBu_r")
+        titles = [f"mode {k}" for k in range(shown)]
+        scale = Scale(Normalize(-limit, limit), "RdBu_r")
         box = draw_fields(sheet, marks, values, titles=titles, scale=scale, cells=cells)
         charts.append((expansion, shown, *box))
     left = max(right for _, _, right, _, _ in charts) + 1.2
@@ -96,7 +99,8 @@ def spectra(cases: Any) -> Figure:
         If there is no case, or one has no eigenvalues.
     """
     curves = _labelled(cases)
-    sheet, named = Sheet(), len(curves) <= _MOST_LABELS
+    sheet = Sheet()
+    named = len(curves) <= _MOST_LABELS
     height = max(2.8, 0.17 * len(curves) if named else 0)
     decay = sheet.chart(0.75, ABOVE, 3.4, height, x="mode", y="eigenvalue / trace")
     energy = sheet.chart(4.95, ABOVE, 3.4, height, x="modes kept", y="captured energy")

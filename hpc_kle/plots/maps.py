@@ -159,7 +159,8 @@ def variance(
         If `kle` is not an Expansion, or `at` or `layer` is not in its cells.
     """
     require(Expansion, kle, "variance")
-    marks, total = Marks.of(kle, layer), kle.variance(tail=True)
+    marks = Marks.of(kle, layer)
+    total = kle.variance(tail=True)
     largest = np.nanmax(total)
     if tail:
         colours = Scale(Normalize(0, largest or 1), "magma", "variance")
@@ -212,11 +213,14 @@ def kriged(
     require(Expansion, kle, "kriged")
     with np.errstate(over="ignore"):
         estimate = kle.field(np.zeros(kle.n_modes), mean, log=log, transform=transform)
-    sheet, marks = Sheet(), Marks.of(kle, layer, values=True, log=log, transform=transform)
-    low, high = np.nanmin(estimate), np.nanmax(estimate)
+    sheet = Sheet()
+    marks = Marks.of(kle, layer, values=True, log=log, transform=transform)
+    low = np.nanmin(estimate)
+    high = np.nanmax(estimate)
     if log and not 0 < low <= high < np.inf:
         raise InputError("The estimate is beyond floating point. With log, mean is that of the logarithm.")
-    cells, prefix = [marks.view.cell_at(at, among=marks.cells)], "kriged " if kle.data else ""
+    cells = [marks.view.cell_at(at, among=marks.cells)]
+    prefix = "kriged " if kle.data else ""
     title = (
         prefix
         + ("median" if log or transform is not None else "mean")
@@ -226,7 +230,8 @@ def kriged(
     right, _, _ = draw_fields(sheet, marks, estimate[None], titles=[title], scale=colours, cells=cells)
 
     if len(marks.view.axes) == 2:  # two maps go side by side; lines and slices take a row each
-        sheet.left, sheet.top = right + _BAR_LABELS - 0.2, 0.0
+        sheet.left = right + _BAR_LABELS - 0.2
+        sheet.top = 0.0
     deviation = np.sqrt(np.maximum(kle.variance(tail=True), 0))
     title = "standard deviation" + (f" of {'log10' if log in (10, '10') else 'ln'}" if log else "")
     title += "" if transform is None else " of the score"
@@ -260,7 +265,8 @@ def zones(kle: Expansion, *, at: Sequence[float] | None = None, layer: int | Non
         If `kle` is not an Expansion with zones, or `at` or `layer` is not in its cells.
     """
     require(Expansion, kle, "zones")
-    grid, marks = kle.grid, Marks.of(kle, layer)
+    grid = kle.grid
+    marks = Marks.of(kle, layer)
     if marks.zones is None:
         raise InputError("This expansion has no zones to draw. Solve with zones, or draw its mask.")
     labels, places = np.unique(marks.zones[grid.mask], return_inverse=True)
@@ -316,6 +322,7 @@ def _picture(
     marks: Marks, stack: np.ndarray, titles: list[str], colours: Scale, at: Sequence[float] | None
 ) -> Figure:
     """A figure of the fields in `stack`, all sliced through one point."""
-    sheet, cells = Sheet(), [marks.view.cell_at(at)] * len(stack)
+    sheet = Sheet()
+    cells = [marks.view.cell_at(at)] * len(stack)
     draw_fields(sheet, marks, stack, titles=titles, scale=colours, cells=cells)
     return sheet.finish(0.35 if colours.label is None else _BAR_LABELS)

@@ -56,7 +56,8 @@ class Marks:
         positions = view.positions(data.points[used], cells[used])
         if not values:
             return cls(view, cells[used], positions, labels)
-        measured, spread = data.values[used], np.outer([-1, 1], data.error[used])
+        measured = data.values[used]
+        spread = np.outer([-1, 1], data.error[used])
         if (scores := as_transform(transform, data)) is not None:
             bars = scores.to_field(scores.to_gaussian(measured) + spread)
         elif log:
@@ -72,7 +73,8 @@ class Marks:
 
     def draw_on_line(self, ax: Axes) -> None:
         """Dashed lines between zones. The data are points with error bars, or else ticks on the axis."""
-        (cells, centres), foot = self.view.line(), ax.get_xaxis_transform()
+        cells, centres = self.view.line()
+        foot = ax.get_xaxis_transform()
         if self.zones is not None:
             faces = ((centres[1:] + centres[:-1]) / 2)[np.abs(np.diff(self.zones.ravel()[cells])) > 0]
             ax.vlines(faces, 0, 1, INK, "dashed", transform=foot, linewidth=0.7, gid="zones")

@@ -15,7 +15,9 @@ from hpc_kle.plots.marks import Marks
 from hpc_kle.plots.sheet import Sheet, caption
 from hpc_kle.plots.views import Cell, Plane
 
-LEFT, ABOVE, BELOW = 0.85, 0.32, 0.48  # inches for labels around a panel
+LEFT = 0.85
+ABOVE = 0.32
+BELOW = 0.48  # inches for labels around a panel
 _LINE_HEIGHT = 2.2  # inches, of the chart of 1-D fields
 _MOST_PANELS = 64
 _COLUMNS = 4  # fields in a row
@@ -45,7 +47,8 @@ def draw_fields(
     """Add rows of panels, slicing field i through cells[i]. Returns their right edge, top and height."""
     top = sheet.top + ABOVE
     if len(marks.view.axes) == 1:
-        right, height = _draw_lines(sheet, marks, fields, titles=titles, scale=scale), _LINE_HEIGHT
+        right = _draw_lines(sheet, marks, fields, titles=titles, scale=scale)
+        height = _LINE_HEIGHT
     else:
         right, height = _draw_maps(sheet, marks, fields, titles=titles, scale=scale, cells=cells)
     sheet.top = top + height + BELOW
@@ -54,7 +57,8 @@ def draw_fields(
 
 def _draw_lines(sheet: Sheet, marks: Marks, fields: np.ndarray, *, titles: list[str], scale: Scale) -> float:
     view = marks.view
-    (axis,), (cells, x) = view.axes, view.line()
+    (axis,) = view.axes
+    cells, x = view.line()
     ax = sheet.chart(LEFT, sheet.top + ABOVE, 5.5, _LINE_HEIGHT, x=view.label(axis), y=scale.label or "")
     for field, title in zip(fields, titles, strict=True):
         ax.plot(x, field.ravel()[cells], linewidth=1.2, marker="." if len(x) <= 64 else "", label=title)
@@ -77,8 +81,11 @@ def _draw_maps(
     sheet: Sheet, marks: Marks, fields: np.ndarray, *, titles: list[str], scale: Scale, cells: list[Cell]
 ) -> tuple[float, float]:
     """Draw a map of each field in each plane of two axes. Returns their right edge and height."""
-    view, axes, colours = marks.view, marks.view.axes[:3], ScalarMappable(scale.norm, scale.colours)
-    planes, several = list(itertools.combinations(axes, 2)), len(fields) > 1
+    view = marks.view
+    axes = marks.view.axes[:3]
+    colours = ScalarMappable(scale.norm, scale.colours)
+    planes = list(itertools.combinations(axes, 2))
+    several = len(fields) > 1
     longest = max(view.extent[axis] for axis in axes)
     stretch = {axis: _stretch(longest / view.extent[axis]) for axis in axes}
     side = 2.0 if several else 4.2 if len(planes) == 1 else 2.8  # inches, of the longest side

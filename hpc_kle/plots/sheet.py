@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-INK, FAINT, ACCENT = "#333333", "#e4e4e4", "#2166ac"
+INK = "#333333"
+FAINT = "#e4e4e4"
+ACCENT = "#2166ac"
 _MOST_EDGES = 50_000  # an outline with more edges would blacken the map, so it is left out
 
 

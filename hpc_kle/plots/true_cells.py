@@ -53,11 +53,13 @@ class CellsView(View):
 
     def __init__(self, grid: Domain, layer: int | None) -> None:
         super().__init__(grid, layer)
-        self._cells, self._active = grid.true_cells(), np.flatnonzero(grid.mask)
+        self._cells = grid.true_cells()
+        self._active = np.flatnonzero(grid.mask)
         self._placement = frame = self._cells.frame
         self._solid = grid.ndim == 3 and not layer and self._cells.corners(self._active[:1]).shape[1] == 2
         if self._solid and (frame.x_axis, frame.y_axis) != ((1, 0), (0, 1)):
-            self._placement, self.primed = Placement(), True
+            self._placement = Placement()
+            self.primed = True
             self.rotation = math.degrees(math.atan2(frame.x_axis[1], frame.x_axis[0]))
         self._spans = self._cells.measured(
             lambda corners: ends(self._placement.to_map(corners)), self._active
@@ -101,7 +103,8 @@ class CellsView(View):
         """The axis across a slice and its coordinate, or None and the layer's number. 0 is for all cells."""
         if not self._solid:
             return None, self.layer or 0
-        axis, number = 3 - sum(plane), np.ravel_multi_index(cell, self.grid.shape)
+        axis = 3 - sum(plane)
+        number = np.ravel_multi_index(cell, self.grid.shape)
         if axis == 2 and self._cells.n_layers:
             return None, int(self._cells.layers()[number])
         return axis, float(self._centres[number, axis])
@@ -122,11 +125,13 @@ class CellsView(View):
 
     def draw(self, ax: Axes, plane: Plane, cell: Cell, field: np.ndarray, colours: ScalarMappable) -> None:
         cells, polygons = self._cut(plane, cell)
-        lines, many = polygons.shape[1] == 2, len(cells) > _MOST_VECTORS
+        lines = polygons.shape[1] == 2
+        many = len(cells) > _MOST_VECTORS
         style = colouring(colours) | {"array": field.ravel()[cells], "rasterized": many, "gid": "cells"}
         style |= {"edgecolors": "face", "linewidths": 2} if lines else {"linewidths": 0, "antialiased": False}
         ax.add_collection(PolyCollection(list(polygons), **style), autolim=False)
-        (left, bottom), (right, top) = self.low[[*plane]], (self.low + self.extent)[[*plane]]
+        left, bottom = self.low[[*plane]]
+        right, top = (self.low + self.extent)[[*plane]]
         ax.set(xlim=(left, right), ylim=(bottom, top))
         if not (lines or many):
             draw_edges(ax, _edges(polygons)[self._neighbours(polygons) == -1], INK, 0.45)
@@ -139,11 +144,13 @@ class CellsView(View):
 
     def borders(self, plane: Plane, cell: Cell, labels: np.ndarray) -> np.ndarray:
         cells, polygons = self._cut(plane, cell)
-        own, beside = labels.ravel()[cells], self._neighbours(polygons)
+        own = labels.ravel()[cells]
+        beside = self._neighbours(polygons)
         return _edges(polygons)[(beside >= 0) & (own[beside] != own[:, None])]
 
     def slice(self, plane: Plane, cell: Cell, cells: np.ndarray, positions: np.ndarray) -> Slice:
-        (axis, level), within = self._level(plane, cell), np.isin(cells, self._cut(plane, cell)[0])
+        axis, level = self._level(plane, cell)
+        within = np.isin(cells, self._cut(plane, cell)[0])
         if axis is None:
             return Slice(within, np.zeros_like(within), [f"layer {level}"] if level else [])
         near = np.abs(positions[:, axis] - level) <= NEAR * self.extent[axis]
@@ -158,7 +165,8 @@ class CentresView(CellsView):
         self.axes = np.flatnonzero(self.extent).tolist() or [0]
         self._solid = len(self.axes) == 3
         margin = self.extent / (2 * grid.n_active ** (1 / len(self.axes))) + (grid.n_active == 1)
-        self.low, self.extent = self.low - margin, self.extent + 2 * margin
+        self.low = self.low - margin
+        self.extent = self.extent + 2 * margin
 
     def _cut(self, plane: Plane, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
         """The cells in a slice, and the cell of each pixel, or -1."""
@@ -184,10 +192,12 @@ class CentresView(CellsView):
 
 def _sections(corners: np.ndarray, axis: int, level: float) -> np.ndarray:
     """The polygons in which a plane cuts solids (k, 2, corners, 3). Each is taken to be convex."""
-    count, ring = len(corners), corners.shape[2]
+    count = len(corners)
+    ring = corners.shape[2]
     starts = np.concatenate([corners.reshape(count, 2 * ring, 3), corners[:, 0]], axis=1)
     stops = np.concatenate([np.roll(corners, -1, axis=2).reshape(count, 2 * ring, 3), corners[:, 1]], axis=1)
-    before, after = starts[..., axis] - level, stops[..., axis] - level
+    before = starts[..., axis] - level
+    after = stops[..., axis] - level
     crossed = (before <= 0) != (after <= 0)
     shares = np.divide(before, before - after, np.zeros_like(before), where=crossed)
     points = np.delete(starts + shares[..., None] * (stops - starts), axis, axis=2)

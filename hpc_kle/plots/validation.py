@@ -11,8 +11,12 @@ from hpc_kle.errors import InputError
 from hpc_kle.fields.cross_validation import CrossValidation
 from hpc_kle.plots.sheet import ACCENT, INK, Sheet, caption
 
-_SIDE, _GAP, _ABOVE, _BELOW = 2.6, 0.75, 0.4, 0.55  # inches
-_FAR, _MOST_NAMED = 3.0, 5  # Of the data beyond so many standard deviations, so many get their row's number.
+_SIDE = 2.6
+_GAP = 0.75
+_ABOVE = 0.4
+_BELOW = 0.55  # inches
+_FAR = 3.0
+_MOST_NAMED = 5  # Of the data beyond so many standard deviations, so many get their row's number.
 _MOST_BARS = 200  # With more data, error bars would hide the points.
 
 
@@ -40,8 +44,11 @@ def cross_validation(check: CrossValidation) -> Figure:
         raise InputError(f"check is a {type(check).__name__}. Give the result of kle.cross_validate().")
     if not (shown := np.isfinite(check.standardised)).any():
         raise InputError("None of the data could be predicted from the others. Add data, or use fewer terms.")
-    observed, predicted, errors = check.observed[shown], check.predicted[shown], check.standardised[shown]
-    sheet, count = Sheet(), len(errors)
+    observed = check.observed[shown]
+    predicted = check.predicted[shown]
+    errors = check.standardised[shown]
+    sheet = Sheet()
+    count = len(errors)
     dots: dict[str, Any] = {
         "marker": "o",
         "linestyle": "none",
@@ -69,7 +76,8 @@ def cross_validation(check: CrossValidation) -> Figure:
     for level in (-2, 0, 2):
         ax.axhline(level, color=INK, linewidth=0.7, linestyle="--" if level else "-")
     for worst in np.argsort(-np.abs(errors))[: min(_MOST_NAMED, np.count_nonzero(np.abs(errors) > _FAR))]:
-        label, point = f"row {check.data.rows[shown][worst]}", (predicted[worst], errors[worst])
+        label = f"row {check.data.rows[shown][worst]}"
+        point = (predicted[worst], errors[worst])
         ax.annotate(label, point, (4, 0), textcoords="offset points", va="center", fontsize=7, color=INK)
 
     ax = chart(2, "standard normal quantile", "standardised error", f"{count} of {len(shown)} data")

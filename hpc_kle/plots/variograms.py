@@ -17,8 +17,15 @@ from hpc_kle.kernels.metric import metric
 from hpc_kle.marginal import LogBase
 from hpc_kle.plots.sheet import ACCENT, INK, Sheet, caption
 
-_WIDTH, _HEIGHT, _LEFT, _GAP, _ABOVE, _BELOW = 2.3, 2.2, 0.8, 0.35, 0.35, 0.9  # inches
-_FEWEST_BINS, _MOST_BINS, _PAIRS_IN_A_BIN = 4, 15, 30
+_WIDTH = 2.3
+_HEIGHT = 2.2
+_LEFT = 0.8
+_GAP = 0.35
+_ABOVE = 0.35
+_BELOW = 0.9  # inches
+_FEWEST_BINS = 4
+_MOST_BINS = 15
+_PAIRS_IN_A_BIN = 30
 _BAND = 1 / 40  # of the data's extent: how far a pair may be from level, or from upright
 
 
@@ -66,23 +73,27 @@ def variogram(
         If the data lie at one place or have over three coordinates, or an argument does not suit them.
     """
     every = Sites.checked(data, grid, log, transform, trend, zones, scale)
-    kernel, sites = None if kernel is None else every.checked_kernel(kernel), every.thinned(MOST_DATA)
+    kernel = None if kernel is None else every.checked_kernel(kernel)
+    sites = every.thinned(MOST_DATA)
     if sites.ndim > 3 or not sites.lags.any():
         raise InputError("A variogram needs data at several places, with one to three coordinates.")
     first, second = sites.pairs
-    noise, distances = sites.variances / sites.scale**2, np.linalg.norm(sites.lags, axis=0)
+    noise = sites.variances / sites.scale**2
+    distances = np.linalg.norm(sites.lags, axis=0)
     halves = [((sites.residuals[first] - sites.residuals[second]) ** 2 - noise[first] - noise[second]) / 2]
     if kernel is not None:
         covariances, variance = sites.covariances(kernel)
         halves.append(variance - covariances)
     same_zone = sites.zones[first] == sites.zones[second]
 
-    sheet, charts = Sheet(), list[Axes]()
+    sheet = Sheet()
+    charts = list[Axes]()
     if len(sites) < len(every):
         sheet.heading(f"{len(sites):,} of the {len(every):,} data")
     label = "semivariance" + (" of logarithms" if log else "" if transform is None else " of normal scores")
     for column, direction in enumerate(_directions(sites, kernel)):
-        left, top = _LEFT + column * (_WIDTH + _GAP), sheet.top + _ABOVE
+        left = _LEFT + column * (_WIDTH + _GAP)
+        top = sheet.top + _ABOVE
         ax = sheet.chart(left, top, _WIDTH, _HEIGHT, x="distance", y="" if column else label)
         pairs = direction.pairs & same_zone & (distances <= direction.reach)
         caption(ax, f"{direction.title}, {pairs.sum():,} pairs")
@@ -94,7 +105,8 @@ def variogram(
         ax.set_xlim(0, 1.03 * direction.reach)
         ax.tick_params(labelleft=not column)
         charts.append(ax)
-    low, high = min(0, *(ax.dataLim.y0 for ax in charts)), max(0, *(ax.dataLim.y1 for ax in charts))
+    low = min(0, *(ax.dataLim.y0 for ax in charts))
+    high = max(0, *(ax.dataLim.y1 for ax in charts))
     for ax in charts:
         ax.set_ylim(1.1 * low, 1.1 * high or 1.0)
     columns = 3 if charts[1:] else 1
@@ -105,8 +117,10 @@ def variogram(
 
 def _directions(sites: Sites, kernel: Kernel | None) -> Iterator[_Direction]:
     """The directions along which the data extend. Each reaches half way across them."""
-    lags, sides = sites.lags, np.ptp(sites.centres, axis=0)
-    across, height = float(np.linalg.norm(sides[:2])), float(sides[2:].sum())
+    lags = sites.lags
+    sides = np.ptp(sites.centres, axis=0)
+    across = float(np.linalg.norm(sides[:2]))
+    height = float(sides[2:].sum())
     level = (np.abs(lags[2:]) <= _BAND * height).all(axis=0) & lags[:2].any(axis=0)
     if across and np.linalg.matrix_rank(plan := sites.centres[:, :2] - sites.centres[0, :2]) == 1:
         vector = np.append(plan[np.abs(plan).sum(axis=1).argmax()], np.zeros_like(sides[2:]))

@@ -42,7 +42,8 @@ class View(ABC):
     primed = False  # whether they differ from the map's
 
     def __init__(self, grid: Domain, layer: int | None) -> None:
-        self.grid, self.layer = grid, layer
+        self.grid = grid
+        self.layer = layer
 
     def name(self, axis: int) -> str:
         """A prime tells the axes of a rotated grid from those of the map."""
@@ -107,10 +108,13 @@ class BoxView(View):
 
     def __init__(self, grid: Domain, layer: int | None, box: Grid) -> None:
         super().__init__(grid, layer)
-        self._box, self.rotation, self.primed = box, box.rotation, bool(box.rotation)
+        self._box = box
+        self.rotation = box.rotation
+        self.primed = bool(box.rotation)
         self.axes = [axis for axis, n in enumerate(box.shape[:2] if layer else box.shape) if n > 1] or [0]
         self.low = np.array((0.0, 0.0, *box.origin[2:]) if box.rotation else box.origin)
-        self.extent, self._spacing = np.array(box.extent), np.array(box.spacing)
+        self.extent = np.array(box.extent)
+        self._spacing = np.array(box.spacing)
 
     def _indices(self, cells: np.ndarray) -> np.ndarray:
         return np.column_stack(np.unravel_index(cells, self._box.shape))
@@ -126,7 +130,8 @@ class BoxView(View):
         return f"between {low.tolist()} and {high.tolist()}"
 
     def positions(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        indices, given = self._indices(cells), points.shape[1]
+        indices = self._indices(cells)
+        given = points.shape[1]
         filled = np.hstack([points, (self.low + self._spacing * (indices + 0.5))[:, given:]])
         return self.low + self._spacing * cell_coordinates(self._box, filled, "").clip(indices, indices + 1)
 
@@ -137,7 +142,8 @@ class BoxView(View):
         return values[tuple(slice(None) if axis in axes else n for axis, n in enumerate(self._through(cell)))]
 
     def line(self) -> tuple[np.ndarray, np.ndarray]:
-        (axis,), numbers = self.axes, np.arange(self._box.mask.size).reshape(self._box.shape)
+        (axis,) = self.axes
+        numbers = np.arange(self._box.mask.size).reshape(self._box.shape)
         cells = self._cut(self.axes, (0,) * self._box.ndim, numbers)
         return cells, self.low[axis] + self._spacing[axis] * (np.arange(len(cells)) + 0.5)
 

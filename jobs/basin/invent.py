@@ -13,12 +13,20 @@ from scipy.spatial.distance import cdist
 
 HERE = Path(__file__).parent
 ORIGIN = np.array([512_000, 4_310_000])  # of the model's lower left corner, on the map
-WIDTH, HEIGHT = 6400, 4000  # metres, as are all lengths
-COARSEST, FINEST = 160, 40
-LAYERS, THICKNESS, TOP = 3, 20, 60
+WIDTH = 6400
+HEIGHT = 4000  # metres, as are all lengths
+COARSEST = 160
+FINEST = 40
+LAYERS = 3
+THICKNESS = 20
+TOP = 60
 PUMPS = np.array([[1730, 2820], [3430, 1020], [4720, 2780]])  # they draw from the lowest layer
-MEAN, VARIANCE, LENGTHS = 0.4, 0.25, (900, 900, 50)  # of log10 K, with K in m/d; the kernel is exponential
-WELLS, PIEZOMETERS, HEAD_ERROR = 40, 60, 0.05
+MEAN = 0.4
+VARIANCE = 0.25
+LENGTHS = (900, 900, 50)  # of log10 K, with K in m/d; the kernel is exponential
+WELLS = 40
+PIEZOMETERS = 60
+HEAD_ERROR = 0.05
 
 Square = tuple[int, int, int]  # the lower left corner, and the side
 
@@ -50,7 +58,8 @@ def refined(x: int, y: int, side: int) -> Iterator[Square]:
 def outline(x: int, y: int, side: int, step: int) -> list[tuple[int, int]]:
     """Points around a square, clockwise, and `step` apart."""
     steps = range(0, side, step)
-    west, north = [(x, y + s) for s in steps], [(x + s, y + side) for s in steps]
+    west = [(x, y + s) for s in steps]
+    north = [(x + s, y + side) for s in steps]
     return west + north + [(x + side, y + side - s) for s in steps] + [(x + side - s, y) for s in steps]
 
 
@@ -144,7 +153,8 @@ def main() -> None:
     # Each well has a conductivity in every layer, and each piezometer has a head in one.
     areas = np.array([side**2 for _, _, side in squares])
     cells = random.choice(len(squares), WELLS + PIEZOMETERS, replace=False, p=areas / areas.sum())
-    on_map, layers = centres + ORIGIN, range(LAYERS)
+    on_map = centres + ORIGIN
+    layers = range(LAYERS)
     wells = [(*on_map[c], k + 1, float(f"{10 ** truth[k, c]:.4g}")) for c in cells[:WELLS] for k in layers]
     write_table("wells.csv", "x,y,layer,K", wells)
     measured = (heads + random.normal(0, HEAD_ERROR, heads.shape)).round(3)

@@ -89,7 +89,8 @@ def draw_section(axes: Axes, plan: Plan, truth: np.ndarray, ensemble: np.ndarray
 
 def draw(truth: np.ndarray, results: dict, summary: dict, wells: hk.Data, measured: hk.Data) -> Figure:
     """Columns for the truth, the prior and the posterior. The fields are log10 K, in the model's shape."""
-    plan, truth = Plan(), truth[LAYER - 1]
+    plan = Plan()
+    truth = truth[LAYER - 1]
     figure = Figure(figsize=(12.6, 8.4), layout="constrained")
     maps, graphs = figure.subfigures(2, height_ratios=[2.3, 1])
     axes = np.vstack([maps.subplots(2, 3), graphs.subplots(1, 3)])
@@ -98,7 +99,8 @@ def draw(truth: np.ndarray, results: dict, summary: dict, wells: hk.Data, measur
     draw_site(axes[1, 0], plan, wells, measured)
     draw_heads(axes[2, 0], results, summary, measured)
     for (mean, member, section), (stage, colour) in zip(axes.T[1:], COLOURS.items(), strict=True):
-        ensemble, name = results[stage][:, LAYER - 1], stage.capitalize()
+        ensemble = results[stage][:, LAYER - 1]
+        name = stage.capitalize()
         plan.show(mean, f"{name} mean", array=ensemble.mean(axis=0), **scale)
         plan.show(member, f"{name}, first member", array=ensemble[0], **scale)
         draw_section(section, plan, truth, ensemble, colour)

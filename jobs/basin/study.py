@@ -19,8 +19,10 @@ import hpc_kle as hk
 
 HERE = Path(__file__).parent
 WORLD = MPI.COMM_WORLD
-MEMBERS, STEPS = 600, 6
-MODES, SEED = 200, 1
+MEMBERS = 600
+STEPS = 6
+MODES = 200
+SEED = 1
 
 
 def conditioned_expansion() -> tuple[hk.Expansion, float]:
@@ -70,7 +72,8 @@ def calibrate(kle: hk.Expansion, mean: float, measured: hk.Data, members: int, s
 
 def scores(ensemble: np.ndarray, truth: np.ndarray, unknown: np.ndarray) -> dict[str, float]:
     """How well an ensemble of log10 K knows the truth at the `unknown` cells."""
-    ensemble, truth = ensemble[:, unknown], truth[unknown]
+    ensemble = ensemble[:, unknown]
+    truth = truth[unknown]
     low, high = np.quantile(ensemble, [0.05, 0.95], axis=0)
     return {
         "coverage": float(np.mean((low <= truth) & (truth <= high))),

@@ -31,6 +31,7 @@ def run_modflow(
 def heads(kle: hk.Expansion, params: dict) -> dict:
     """The heads of one seed's realisations, and its first field for the picture."""
     fields = kle.sample(REALISATIONS, params["seed"], mean=params["mean"], log=params["log"], tail=True)
-    model, scratch = params["folder"] / "model", params["scratch"]
+    model = params["folder"] / "model"
+    scratch = params["scratch"]
     found = np.array([run_modflow(model, kle.grid, field, scratch) for field in fields])
     return {"heads": found.astype("f4"), "conductivity": fields[0], "highest_head": np.nanmax(found)}

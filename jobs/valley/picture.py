@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 
 import hpc_kle as hk
 
-cases, wells = list(hk.open_store(sys.argv[1])), hk.read_data(Path(__file__).with_name("wells.csv"))
-heads, grid = np.concatenate([case.results["heads"] for case in cases]), cases[0].grid
+cases = list(hk.open_store(sys.argv[1]))
+wells = hk.read_data(Path(__file__).with_name("wells.csv"))
+heads = np.concatenate([case.results["heads"] for case in cases])
+grid = cases[0].grid
 conductivity = {"norm": LogNorm(3e-5, 3e-3), "cmap": "viridis"}
 panels = {
     "Conductivity, one realisation (m/s)": (cases[0].results["conductivity"], conductivity),

@@ -29,7 +29,8 @@ def validation(quick: bool) -> Rows:
         row = {"configuration": name, "N": grid.n_active, "m": modes}
         for solver in ("arpack", "auto"):
             kle = hk.solve(grid, kernel, modes, tol=0, solver=solver)
-            u, found = kle.eigenvectors, kle.eigenvalues
+            u = kle.eigenvectors
+            found = kle.eigenvalues
             angle = float(np.arccos(min(1, scipy.linalg.svdvals(vectors.T @ u)[-1])))
             row[f"{solver} eigenvalues"] = float(np.abs(found / values[::-1] - 1).max())
             row[f"{solver} angle"] = None if kle.info.cuts_repeat else angle

@@ -14,9 +14,12 @@ from scaling.paper.accuracy import SKEW
 from scaling.peak import measure
 from scaling.sections import Rows
 
-MODES, MIB = 20, 2**20
-MOST_DENSE, MOST_LAPACK = 32768, 4096  # cells: the largest matrix to assemble (8 GiB), and to give to eigh
-SHORT, LONG = hk.SquaredExponential(0.05), hk.SquaredExponential(0.2)
+MODES = 20
+MIB = 2**20
+MOST_DENSE = 32768
+MOST_LAPACK = 4096  # cells: the largest matrix to assemble (8 GiB), and to give to eigh
+SHORT = hk.SquaredExponential(0.05)
+LONG = hk.SquaredExponential(0.2)
 # Each series: its kernel, its dimension, the cells along an axis, and whether it also runs on all threads.
 SERIES = {
     "1-D": (SHORT, 1, [1024, 4096, 8192, 16384, 32768, 2**17], True),
@@ -48,7 +51,8 @@ def times(quick: bool) -> Rows:
                     dense = None if matrix is None else _median(partial(krylov, matrix.dot, size, MODES))
                     operator = hk.CovarianceOperator(grid, kernel, threads=threads)
                     plain = _median(partial(krylov, operator.matvec, size, MODES))
-                checked, auto = _median(partial(solve, solver="arpack")), _median(solve)
+                checked = _median(partial(solve, solver="arpack"))
+                auto = _median(solve)
                 yield {
                     "series": name,
                     "N": size,

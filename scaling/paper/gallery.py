@@ -10,7 +10,8 @@ MASKS = Path(__file__).parents[2] / "jobs" / "masks"
 
 def gallery(quick: bool) -> Rows:
     """Four leading modes and the decay of 30 eigenvalues, for a squared exponential of length 0.15."""
-    shape, folder = (24, 24) if quick else (192, 192), Path("results", "paper")
+    shape = (24, 24) if quick else (192, 192)
+    folder = Path("results", "paper")
     folder.mkdir(parents=True, exist_ok=True)
     pictures = {
         "domains": {name: name for name in ("box", "l-shape", "circular-cutout")},

@@ -27,7 +27,8 @@ _MEASURED = 10  # pairs whose residuals are measured with SciPy's FFTs
 def _true_residual(kle: hk.Expansion) -> float:
     """The largest ‖K u - λ u‖ / λ₁ among the first, the last, and the pairs with the largest bounds."""
     assert kle.kernel is not None
-    product, worst = scipy_product(kle.grid, kle.kernel), np.argsort(kle.info.residuals)[2 - _MEASURED :]
+    product = scipy_product(kle.grid, kle.kernel)
+    worst = np.argsort(kle.info.residuals)[2 - _MEASURED :]
     pairs = ((kle.mode(k)[kle.grid.mask], kle.eigenvalues[k]) for k in (0, -1, *worst))
     return float(max(np.linalg.norm(product(u) - value * u) for u, value in pairs) / kle.eigenvalues[0])
 
@@ -45,7 +46,9 @@ def coarse(quick: bool) -> Rows:
                 times.append(seconds)
             assert kle is not None
             row |= {solver: float(np.median(times)), f"its residual ({solver})": _true_residual(kle)}
-            route, vectors, kle = kle.info.route, 8 * modes * grid.n_active, None
+            route = kle.info.route
+            vectors = 8 * modes * grid.n_active
+            kle = None
         row |= {"ratio": row["block"] / row["auto"], "route": route, "eigenvectors": vectors / 2**30}
         yield row | {"peak": measure(grid, kernel, modes=modes, tol=tol).peak / 2**30}
 
@@ -88,10 +91,13 @@ def _covariance_error(kle: hk.Expansion) -> float:
     That covariance is U Λ U' + (I - P) K (I - P), with P = U U'. The worst cells have the largest residuals.
     """
     assert kle.kernel is not None
-    grid, prior, roots = kle.grid, scipy_product(kle.grid, kle.kernel), np.sqrt(kle.eigenvalues)
+    grid = kle.grid
+    prior = scipy_product(kle.grid, kle.kernel)
+    roots = np.sqrt(kle.eigenvalues)
     points = kle.data.points if kle.data else np.empty((0, grid.ndim))
     data = np.searchsorted(np.flatnonzero(grid.mask), grid.locate(points))
-    inverse, mean = np.linalg.inv(kle.kernel(points[:, None] - points)), kle.field(0 * roots)
+    inverse = np.linalg.inv(kle.kernel(points[:, None] - points))
+    mean = kle.field(0 * roots)
 
     def covariance(v: np.ndarray) -> np.ndarray:
         image = prior(v)
@@ -123,7 +129,8 @@ def ample(quick: bool) -> Rows:
         ((80, 80, 80), hk.Matern(0.3), 50, 0),
     ]
     for shape, kernel, modes, count in [((30, 30), hk.Exponential(0.1), 5, 3)] if quick else cases:
-        grid, row = blob(shape), {"case": f"{shape}, {kernel}, m = {modes}, {count} data"}
+        grid = blob(shape)
+        row = {"case": f"{shape}, {kernel}, m = {modes}, {count} data"}
         for tol in (1e-4, 1e-5, 1e-6):
             kle = hk.solve(grid, kernel, modes, tol=tol, data=wells(grid, count) if count else None)
             row |= {f"error at {tol:g}": _covariance_error(kle), f"seconds at {tol:g}": kle.info.seconds}

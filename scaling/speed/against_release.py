@@ -32,12 +32,14 @@ CASES = {
     "T": ((3776, 3776), KERNEL, 1000, 1e-4, 200),
     "quick": ((30, 30), KERNEL, 5, 1e-4, 3),
 }
-_LOG, _LOG_ERROR = 50, 0.1  # the cells of one well in 3-D, and the error of each
+_LOG = 50
+_LOG_ERROR = 0.1  # the cells of one well in 3-D, and the error of each
 
 
 def _logs(grid: hk.Grid, count: int) -> hk.Data:
     """Vertical wells at random places, each through the middle layers."""
-    rng, layers = np.random.default_rng(0), np.arange(_LOG) + (grid.shape[2] - _LOG) // 2
+    rng = np.random.default_rng(0)
+    layers = np.arange(_LOG) + (grid.shape[2] - _LOG) // 2
     places = rng.permutation(np.argwhere(grid.mask[:, :, layers].all(axis=-1)))[: count // _LOG]
     cells = np.array([(i, j, k) for i, j in places for k in layers])
     return hk.Data((cells + 0.5) * grid.spacing, rng.normal(size=len(cells)), _LOG_ERROR)
@@ -56,7 +58,9 @@ def arguments(name: str) -> dict[str, Any]:
 def true_residual(kle: hk.Expansion) -> float:
     """The largest ‖K u - λ u‖ / λ₁ among a few pairs, from SciPy's FFTs and dense simple kriging."""
     assert kle.kernel is not None
-    grid, product, data = kle.grid, scipy_product(kle.grid, kle.kernel), kle.data
+    grid = kle.grid
+    product = scipy_product(kle.grid, kle.kernel)
+    data = kle.data
     if data:
         places = np.floor(data.points / grid.spacing).astype(int)
         cells = np.searchsorted(np.flatnonzero(grid.mask), np.ravel_multi_index(tuple(places.T), grid.shape))
@@ -103,7 +107,8 @@ def _packages(quick: bool) -> Iterator[tuple[Path, Path]]:
 def _python(package: Path, *words: Any) -> tuple[str, float]:
     """The output and the seconds of Python with one thread and this folder's package."""
     settings = {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}", "OPENBLAS_NUM_THREADS": "1"}
-    command, start = [sys.executable, "-P", *map(str, words)], time.perf_counter()
+    command = [sys.executable, "-P", *map(str, words)]
+    start = time.perf_counter()
     return subprocess.check_output(command, env=os.environ | settings, text=True), time.perf_counter() - start
 
 
@@ -146,7 +151,8 @@ def _row(case: str, old: dict[str, Any], new: dict[str, Any], key: str = "second
 def compact(quick: bool) -> Rows:
     """Seconds and GiB with compact modes, beside the release's: single runs, and medians of 5 for a field."""
     with _packages(quick) as packages, tempfile.TemporaryDirectory() as folder:
-        files, name = [Path(folder, f"{which}.h5") for which in ("old", "new")], "quick" if quick else "P"
+        files = [Path(folder, f"{which}.h5") for which in ("old", "new")]
+        name = "quick" if quick else "P"
         old, new = (measure(package, name, 1, file) for package, file in zip(packages, files, strict=True))
         yield _row("P", old, new)
         yield _row("R: one whole field from P", {"field": old["field"]}, {"field": new["field"]}, "field")

@@ -26,7 +26,8 @@ def _cases(quick: bool) -> list[tuple[hk.Grid, hk.Kernel, int]]:
 
 def choices(quick: bool) -> Rows:
     """Milliseconds, the least of runs taken in turn; then the worst ratios of `auto` to the others."""
-    behind_best, behind_baseline = [], []
+    behind_best = []
+    behind_baseline = []
     for grid, kernel, modes in _cases(quick):
         solvers = ["auto", "block", "arpack", *(["dense"] if grid.n_active <= 1100 else [])]
         ways = {name: partial(hk.solve, grid, kernel, modes, solver=name) for name in solvers}

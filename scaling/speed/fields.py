@@ -53,7 +53,8 @@ def fields(quick: bool) -> Rows:
         kle = hk.solve(hk.Grid(shape), KERNEL, 100)
         yield {"case": f"{shape}, gaussianfft", **_against(kle, theirs, 1 if quick else 5)}
     grid = hk.Grid((16, 16) if quick else (256, 256))
-    data, model = wells(grid, 100), gs.Exponential(dim=2, len_scale=LENGTH)
+    data = wells(grid, 100)
+    model = gs.Exponential(dim=2, len_scale=LENGTH)
     conditioned = gs.CondSRF(gs.krige.Simple(model, data.points.T, data.values))
     conditioned.set_pos(grid.centres(), "structured")  # so that it keeps its kriging from call to call
     kle = hk.solve(grid, KERNEL, 100, data=data)

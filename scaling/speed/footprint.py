@@ -30,7 +30,8 @@ def memory(quick: bool) -> Rows:
     """Seconds and MiB in a fresh process. `growth` is the peak less the libraries, the operator included."""
     for shape, masked, kernel, modes in [((32, 32), *LARGE[0][1:3], 5)] if quick else LARGE:
         grid = blob(shape) if masked else hk.Grid(shape)
-        found, vectors = measure(grid, kernel, modes=modes), 8 * grid.n_active * modes
+        found = measure(grid, kernel, modes=modes)
+        vectors = 8 * grid.n_active * modes
         planned = (
             PROCESS_BYTES
             + plan_ahead(Model.checked(grid, kernel), Request.checked(grid.n_active, modes)).memory
@@ -66,6 +67,7 @@ def shell(quick: bool) -> Rows:
             program("run", str(job), "--out", next(stores))
 
         yield {"command": "run, one case, compiling", "seconds": timed(run)[0], "limit": 20}
-        status, usage = partial(program, "status", f"{folder}/store0"), partial(program, "--help")
+        status = partial(program, "status", f"{folder}/store0")
+        usage = partial(program, "--help")
         for name, work, limit in (("run, one case", run, 2), ("status", status, 0.5), ("--help", usage, 0.5)):
             yield {"command": name, "seconds": timed(work, 1 if quick else 7)[0], "limit": limit}

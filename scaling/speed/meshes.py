@@ -16,7 +16,9 @@ from scaling.baseline import krylov, timed
 from scaling.peak import measure
 from scaling.sections import Rows, command
 
-LENGTH, MODES, TOL = 0.1, 100, 1e-6
+LENGTH = 0.1
+MODES = 100
+TOL = 1e-6
 KERNEL = hk.Exponential(LENGTH)
 
 _WELLS = np.array([[0.2, 0.8], [0.35, 0.2], [0.55, 0.85], [0.7, 0.15], [0.85, 0.7]])
@@ -33,14 +35,17 @@ class Cells(NamedTuple):
 def _refined(across: int, band: float) -> Cells:
     """Square cells, `across` to a side, quartered where the river or a well is within `band` cells."""
     corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 4
-    centres, side, done = (np.indices((across, across)).reshape(2, -1).T + 0.5) / across, 1 / across, []
+    centres = (np.indices((across, across)).reshape(2, -1).T + 0.5) / across
+    side = 1 / across
+    done = []
     for _ in range(_HALVINGS):
         x, y = centres.T
         river = np.abs(y - 0.5 - 0.15 * np.sin(7 * x)) / np.hypot(1, 1.05 * np.cos(7 * x))
         wells = np.linalg.norm(centres[:, None] - _WELLS, axis=2).min(axis=1)
         near = np.minimum(river, wells) < band * side
         done.append((centres[~near], side))
-        centres, side = (centres[near, None] + side * corners).reshape(-1, 2), side / 2
+        centres = (centres[near, None] + side * corners).reshape(-1, 2)
+        side = side / 2
     done.append((centres, side))
     volumes = [np.full(len(part), side**2) for part, side in done]
     return Cells(np.concatenate([part for part, _ in done]), np.concatenate(volumes))
@@ -49,7 +54,8 @@ def _refined(across: int, band: float) -> Cells:
 def quadtree(cells: int) -> Cells:
     """About so many cells, refined 32 times along a river and at five wells. Most are of the least size."""
     across = max(2, round((cells / 12) ** 0.5))
-    low, high = 0.0, float(across)
+    low = 0.0
+    high = float(across)
     for _ in range(14):
         band = (low + high) / 2 if low else min(high / 2, across / 16)
         mesh = _refined(across, band)
@@ -70,7 +76,8 @@ def radial(cells: int) -> Cells:
     """About so many nearly square cells in rings round a well. Their sizes span 1 to 1,000."""
     sectors = round((2 * np.pi * cells / np.log(1000)) ** 0.5)
     edges = np.geomspace(0.0005, 0.5, round(cells / sectors) + 1)
-    radii, angles = (edges[1:] + edges[:-1]) / 2, 2 * np.pi * (np.arange(sectors) + 0.5) / sectors
+    radii = (edges[1:] + edges[:-1]) / 2
+    angles = 2 * np.pi * (np.arange(sectors) + 0.5) / sectors
     centres = 0.5 + radii[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     return Cells(centres.reshape(-1, 2), np.repeat(np.pi * np.diff(edges**2) / sectors, sectors))
 
@@ -87,7 +94,8 @@ def mesh_solves(quick: bool) -> Rows:
     """Seconds on a mesh, and for `block` on a grid of as many cells at the same tol: medians of 3."""
     _load_compiled_code()
     count, modes, layers = (2000, 5, 4) if quick else (100_000, MODES, 10)
-    side, plan_side = round(count**0.5), round((count / layers) ** 0.5)
+    side = round(count**0.5)
+    plan_side = round((count / layers) ** 0.5)
     for name, cells, shape in (
         ("quadtree", quadtree(count), (side, side)),
         ("layered", layered(count // layers, layers), (plan_side, plan_side, layers)),
@@ -113,7 +121,8 @@ def mesh_solves(quick: bool) -> Rows:
 
 def _dense_eigenvalues(cells: Cells, modes: int) -> np.ndarray:
     """By `eigsh` on the weighted matrix, which is assembled in place."""
-    scaled, roots = cells.centres / LENGTH, np.sqrt(cells.volumes / cells.volumes.mean())
+    scaled = cells.centres / LENGTH
+    roots = np.sqrt(cells.volumes / cells.volumes.mean())
     matrix = np.empty((len(roots), len(roots)))
     for rows in (slice(first, first + 8) for first in range(0, len(roots), 8)):
         matrix[rows] = np.exp(-cdist(scaled[rows], scaled)) * roots * roots[rows, None]
@@ -149,7 +158,8 @@ def mesh_fields(quick: bool) -> Rows:
     kle = _solve(cells, modes)
     draw = partial(kle.sample, seed=1, tail=True)
     first, _ = timed(partial(draw, 1))
-    peer, single = timed(theirs, rounds)[0], timed(partial(draw, 1), rounds)[0]
+    peer = timed(theirs, rounds)[0]
+    single = timed(partial(draw, 1), rounds)[0]
     batched = timed(partial(draw, 32), rounds)[0] / 32
     yield {
         "cells": len(cells.volumes),

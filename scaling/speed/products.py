@@ -15,11 +15,14 @@ def _fftw_product(grid: hk.Grid, kernel: hk.Kernel) -> Product:
     import pyfftw
 
     padded, spectrum = padded_spectrum(grid, kernel)
-    source, result = pyfftw.empty_aligned(padded), pyfftw.empty_aligned(padded)
-    waves, axes = pyfftw.empty_aligned(spectrum.shape, complex), range(grid.ndim)
+    source = pyfftw.empty_aligned(padded)
+    result = pyfftw.empty_aligned(padded)
+    waves = pyfftw.empty_aligned(spectrum.shape, complex)
+    axes = range(grid.ndim)
     forward = pyfftw.FFTW(source, waves, axes, flags=["FFTW_MEASURE"])
     backward = pyfftw.FFTW(waves, result, axes, "FFTW_BACKWARD", flags=["FFTW_MEASURE"])
-    source[:], corner = 0, tuple(slice(n) for n in grid.shape)
+    source[:] = 0
+    corner = tuple(slice(n) for n in grid.shape)
     spectrum /= source.size
 
     def product(vector: np.ndarray) -> np.ndarray:

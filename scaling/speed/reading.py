@@ -49,7 +49,8 @@ def _modflow(folder: Path, surfaces: np.ndarray, active: np.ndarray) -> Iterator
 
 def _eclipse(folder: Path, surfaces: np.ndarray, active: np.ndarray) -> Iterator[tuple[str, Path]]:
     nz, ny, nx = active.shape
-    start, actnum = f"RUNSPEC\nDIMENS\n{nx} {ny} {nz} /\nGRID\n", f"ACTNUM\n{_text(active, '%d')}/\n"
+    start = f"RUNSPEC\nDIMENS\n{nx} {ny} {nz} /\nGRID\n"
+    actnum = f"ACTNUM\n{_text(active, '%d')}/\n"
     (folder / "BLOCKS.DATA").write_text(
         f"{start}DX\n{active.size}*50 /\nDY\n{active.size}*50 /\nDZ\n{_text(-np.diff(surfaces, axis=0))}/\n"
         f"TOPS\n{_text(2000 - surfaces[0])}/\n{actnum}"

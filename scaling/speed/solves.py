@@ -26,7 +26,8 @@ def case(name: str, quick: bool) -> tuple[hk.Grid, hk.Kernel, int]:
     """The arguments of `solve` for one of CASES."""
     shape, masked, kernel, modes = CASES[name]
     if quick:
-        shape, modes = tuple(round(500 ** (1 / len(shape))) for _ in shape), modes // 20
+        shape = tuple(round(500 ** (1 / len(shape))) for _ in shape)
+        modes = modes // 20
     return blob(shape) if masked else hk.Grid(shape), kernel, modes
 
 

@@ -24,7 +24,9 @@ LENGTHS_AND_DIPS = ((0.3, 2), (0.3, 10), (1, 5), (2, 0), (4, 1), (4, 10))
 
 def _draw_seconds(whole: WholeField) -> float:
     """The least time of three draws, with their random numbers."""
-    noise, field, times = np.empty(whole.draws), np.empty(whole.model.grid.n_active), []
+    noise = np.empty(whole.draws)
+    field = np.empty(whole.model.grid.n_active)
+    times = []
     for index in range(3):
         start = time.process_time()
         whole.draw(streams.tail_noise(np.random.SeedSequence(1), index, noise), field)
@@ -33,7 +35,8 @@ def _draw_seconds(whole: WholeField) -> float:
 
 
 def _measured(grid: hk.Grid, kernel: hk.Kernel) -> dict[str, Any]:
-    start, whole = time.process_time(), WholeField(Model.checked(grid, kernel))
+    start = time.process_time()
+    whole = WholeField(Model.checked(grid, kernel))
     with warnings.catch_warnings(record=True, action="always") as caught:
         error = whole.error
     row: dict[str, Any] = {"set-up, s": time.process_time() - start, "draw, ms": 1e3 * _draw_seconds(whole)}

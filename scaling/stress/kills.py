@@ -39,11 +39,14 @@ def check_kills(folder: Path, kills: int, seed: int) -> Counter[str]:
     job.write_text(JOB)
     hk.run(job, folder / "whole", threads=1, quiet=True)
     truth = {case.id: (case.load().eigenvectors, case.samples()) for case in hk.open_store(folder / "whole")}
-    rng, tally = random.Random(seed), Counter[str]()
+    rng = random.Random(seed)
+    tally = Counter[str]()
     while tally["kills"] < kills:
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            store, victim = Path(scratch, "store"), VICTIMS[tally["kills"] % len(VICTIMS)]
-            after_cases, delay = rng.randrange(-1, len(truth) + 1), rng.uniform(0, 0.03)
+            store = Path(scratch, "store")
+            victim = VICTIMS[tally["kills"] % len(VICTIMS)]
+            after_cases = rng.randrange(-1, len(truth) + 1)
+            delay = rng.uniform(0, 0.03)
             if not kill_once(job, store, victim, after_cases=after_cases, delay=delay):
                 continue
             tally.update(["kills", f"of {victim}"])

@@ -104,8 +104,10 @@ def rank_start(folder: Path, cases: int) -> None:
 
 def store_costs(folder: Path, cases: int) -> None:
     """Rank 0's work and memory, the first case, a stop and `status`. A full store has empty case files."""
-    job, store = job_of(folder, cases), folder / "store"
-    base, costs = leader_costs(job_of(folder, 10), folder / "small")["peak"], leader_costs(job, store)
+    job = job_of(folder, cases)
+    store = folder / "store"
+    base = leader_costs(job_of(folder, 10), folder / "small")["peak"]
+    costs = leader_costs(job, store)
     print(
         f"rank 0: {costs['opening']:.2f} s to open, {1e3 * costs['service']:.3f} ms for each case, "
         f"{costs['closing']:.2f} s to close\nrank 0's peak: {costs['peak'] / MIB:.0f} MiB, "
@@ -123,14 +125,16 @@ def store_costs(folder: Path, cases: int) -> None:
 
 def first_and_stop(name: str, job: Path, store: Path) -> None:
     """Time the first case's hand-out, and a stop once rank 0 has made all the cases."""
-    attempts, planned = store / "cases" / "attempts.txt", store / "cases" / "planned.json"
+    attempts = store / "cases" / "attempts.txt"
+    planned = store / "cases" / "planned.json"
     planned.unlink(missing_ok=True)
     with running(job, store) as process:
         first = seconds_until(lambda: attempts.exists() and attempts.stat().st_size, process)
         known = first + seconds_until(planned.exists, process)
         began = time.perf_counter()
         process.send_signal(signal.SIGUSR1)
-        code, stop = process.wait(), time.perf_counter() - began
+        code = process.wait()
+        stop = time.perf_counter() - began
     print(
         f"{name}: first case at {first:.2f} s, all made at {known:.1f} s, a stop {stop:.2f} s (exit {code})"
     )
@@ -143,7 +147,9 @@ def array_calls(folder: Path, cases: int) -> None:
         return
     for count, tasks in [(800, 2), (800, 8), (1600, 16)] if cases > _QUICK_CASES else [(20, 2)]:
         job = write_job(folder, _CASE, {"length": [0.1 + 1e-3 * k for k in range(count)]})
-        store, log, calls = job.parent / "array-store", job.parent / "calls", []
+        store = job.parent / "array-store"
+        log = job.parent / "calls"
+        calls = []
         for task in range(tasks):
             trace = ["strace", "-f", "--seccomp-bpf", "-y", "-e", "trace=%file,getdents64", "-o", log]
             run = [sys.executable, "-m", "hpc_kle", "run", job, "--out", store, f"--share={task}/{tasks}"]

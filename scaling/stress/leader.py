@@ -34,11 +34,14 @@ _FILE_TIME = 10**18
 
 def serve_all(session: Session) -> float:
     """Hand out and settle every case. Return the CPU seconds of that, less the pretended ranks'."""
-    in_hand, began, pretence = deque(session.offers()), time.process_time(), 0.0
+    in_hand = deque(session.offers())
+    began = time.process_time()
+    pretence = 0.0
     while session.prepare_more() or in_hand:
         for _ in range(min(len(in_hand), 50)):
             rank, task = in_hand.popleft()
-            start, case = time.process_time(), session.job.cases[task.id]
+            start = time.process_time()
+            case = session.job.cases[task.id]
             solve = {
                 "n_modes": case.request.modes,
                 "eigenvalues": np.ones(case.request.modes),
@@ -67,11 +70,13 @@ def make_empty_files(layout: Layout, ids: list[str]) -> None:
 
 def main(path: Path, store: Path) -> None:
     """Print the seconds before the first case and for each case, when the closing began, and the memory."""
-    began, layout = time.monotonic(), Layout(store)
+    began = time.monotonic()
+    layout = Layout(store)
     job = load_job(path, at_once=CHECKED_AT_ONCE)
     session = Session(job, store, None, NODES, Progress(quiet=False), StopRequest())
     session.begin()
-    opening, service = time.monotonic() - began, serve_all(session) / len(job.cases)
+    opening = time.monotonic() - began
+    service = serve_all(session) / len(job.cases)
     make_empty_files(layout, list(job.cases))
     session.keeper.journal._flush()
     shutil.copy(next(layout.cases.glob("*.journal")), store / KEPT_JOURNAL)

@@ -28,7 +28,8 @@ def timed_run(checkout: Path, folder: Path, cells: int, seeds: int) -> tuple[flo
     job.with_name("trivial.py").write_text(_ANALYSIS)
     store = job.with_name("store")
     run = [sys.executable, "-P", "-m", "hpc_kle", "run", job, "--out", store, "--threads=1", "--quiet"]
-    variables, began = os.environ | {"PYTHONPATH": str(checkout.absolute())}, time.perf_counter()
+    variables = os.environ | {"PYTHONPATH": str(checkout.absolute())}
+    began = time.perf_counter()
     subprocess.run(["mpiexec", "-n", "2", *run], env=variables, stdout=subprocess.DEVNULL, check=True)
     return time.perf_counter() - began, list({row["seconds"] for row in hk.open_store(store).table()})
 

@@ -47,7 +47,8 @@ def start(*arguments: object, ranks: int = 1) -> psutil.Popen:
 
 def timed(*arguments: object, ranks: int = 1, watch: float | None = None) -> tuple[float, int]:
     """The wall time of a command, and the peak memory of all its processes, sampled every `watch` seconds."""
-    began, peak = time.perf_counter(), 0
+    began = time.perf_counter()
+    peak = 0
     process = start(*arguments, ranks=ranks)
     while watch and process.poll() is None:
         with suppress(psutil.NoSuchProcess):  # the pages that the processes share count once
@@ -101,7 +102,8 @@ def tiny(folder: Path) -> None:
         job = write_job(folder, {"kernel": "exponential", "shape": [16], "modes": 4}, lengths)
         wall, peak, store = fresh_run(job, ranks=ranks, watch=1.0)
         solves = sum(row["seconds"] for row in hk.open_store(store).table())
-        status, resume = timed("status", store, "--all")[0], timed("run", job, "--out", store, ranks=ranks)[0]
+        status = timed("status", store, "--all")[0]
+        resume = timed("run", job, "--out", store, ranks=ranks)[0]
         print(
             f"{count:6} {ranks:5} {wall:5.1f} s {1e3 * (wall * ranks - solves) / count:10.1f} ms "
             f"{peak / MIB:4.0f} MiB {status:5.2f} s {resume:10.2f} s"
@@ -116,7 +118,8 @@ def memory(folder: Path) -> None:
         {"kernel": "squared-exponential", "shape": [1024, 1024], "length": 0.05, "modes": 200},
     ):
         job = write_job(folder, case, {})
-        planned, measured = cost(*load_job(job).cases.values()).memory, fresh_run(job, watch=0.05)[1]
+        planned = cost(*load_job(job).cases.values()).memory
+        measured = fresh_run(job, watch=0.05)[1]
         print(f"{case}\n  plan {planned / MIB:.0f} MiB, measured {measured / MIB:.0f} MiB")
 
 

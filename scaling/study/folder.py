@@ -55,7 +55,8 @@ class Study:
     @classmethod
     def create(cls, folder: Path, kind: str, ranks: Sequence[int], repeats: int, workload: Path) -> Self:
         """Start a study in a new folder, on a copy of the job file `workload`."""
-        study, job = cls(folder.resolve(), kind, points_of(kind, ranks), repeats), load_job(workload)
+        study = cls(folder.resolve(), kind, points_of(kind, ranks), repeats)
+        job = load_job(workload)
         if folder.exists():
             raise InputError(f"{folder} exists, and a study must start afresh. Choose another --out.")
         job.freeze(study.job(1).parent).unlink()  # its masks and modules stay
@@ -120,7 +121,8 @@ def _multiplied(text: str, copies: int) -> dict[str, Any]:
     which gives it a new id but the same work.
     """
     tables = checked_table(parse_toml(text), "The job")
-    shared, axes = checked_table(tables.get("case", {}), "[case]"), sweep_axes(tables.get("sweep", {}))
+    shared = checked_table(tables.get("case", {}), "[case]")
+    axes = sweep_axes(tables.get("sweep", {}))
     shared.pop("threads", None)  # the point decides
     usual = shared.get("tol", Request.checked(1, modes=1).tol)
     if not any("tol" in entry for axis in axes for entry in axis):

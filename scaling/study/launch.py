@@ -18,7 +18,8 @@ from hpc_kle.batch.store.layout import Layout
 from hpc_kle.errors import InputError
 from scaling.study.folder import Point, clock, unrelated_clock
 
-PATH, COUNT = click.Path(path_type=Path), click.IntRange(min=1)
+PATH = click.Path(path_type=Path)
+COUNT = click.IntRange(min=1)
 
 
 class OneLineErrors(click.Command):
@@ -60,7 +61,8 @@ def timed_unrelated(job: Path, point: Point, store: Path) -> float:
     with tempfile.TemporaryDirectory(dir=store) as folder, ThreadPoolExecutor(point.ranks) as pool:
 
         def wall(share: int) -> float:
-            out, split = Path(folder, str(share)), f"{share}/{point.ranks}"
+            out = Path(folder, str(share))
+            split = f"{share}/{point.ranks}"
             began, ended = _timed([], job, {"--out": out, "--threads": point.threads, "--share": split})
             return ended - began
 

@@ -50,12 +50,15 @@ def replay(times: Sequence[float], ranks: int, overheads: Overheads) -> dict[str
     Returns the wall time, and the shares of all ranks' time that go to work and to each kind of loss.
     """
     # `asking` is a heap of the times at which the ranks next ask. `leader` is when rank 0 is free to answer.
-    asking, leader, waited = [0.0] * ranks, 0.0, 0.0
+    asking = [0.0] * ranks
+    leader = 0.0
+    waited = 0.0
     for seconds in times:
         leader = max(leader, asking[0]) + overheads.service
         start = leader + overheads.gap
         waited += start - heapq.heapreplace(asking, start + seconds)
-    end, startup = max(asking), overheads.startup + overheads.listing * len(times)
+    end = max(asking)
+    startup = overheads.startup + overheads.listing * len(times)
     spent = {"work": sum(times), "start-up": startup * ranks, "dispatch": waited}
     spent["tail"] = sum(end - free for free in asking)
     return {"wall": startup + end} | {key: value / (ranks * (startup + end)) for key, value in spent.items()}
@@ -130,11 +133,14 @@ def plot(curves: dict[str, list[dict[str, Any]]], path: Path) -> None:
 @click.option("--quick", is_flag=True, help="Short measurements and small sweeps, to try the script.")
 def main(folder: Path, waiting_ranks: int, quick: bool) -> None:
     study = Study.open(folder)
-    times, startup = case_times(study), summarise(study)[0]["startup"]
+    times = case_times(study)
+    startup = summarise(study)[0]["startup"]
     listing, bookkeeping = large_job_costs(100 if quick else MAX_CASES)
     messages = dispatch_costs(waiting_ranks, quick)
     overheads = Overheads(startup, listing, messages["gap"], messages["service"] + bookkeeping)
-    curves, data, picture = sweeps(times, overheads, quick), folder / "model.json", folder / "model.png"
+    curves = sweeps(times, overheads, quick)
+    data = folder / "model.json"
+    picture = folder / "model.png"
     inputs = {"waiting_ranks": waiting_ranks, "case_seconds": times} | asdict(overheads)
     data.write_text(json.dumps({"inputs": inputs, "model": curves}, indent=1) + "\n")
     plot(curves, picture)

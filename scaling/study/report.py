@@ -43,7 +43,9 @@ def summarise(study: Study) -> list[Row]:
 
 def report(study: Study) -> str:
     """Write results.json and results.png into the study's folder, and return the table."""
-    rows, data, picture = summarise(study), study.folder / "results.json", study.folder / "results.png"
+    rows = summarise(study)
+    data = study.folder / "results.json"
+    picture = study.folder / "results.png"
     data.write_text(json.dumps({"kind": study.kind, "measured": rows}, indent=1) + "\n")
     _plot(study.kind, rows, picture)
     header = ["ranks", "threads", "cases", "runs", "wall", "spread", "speed-up", "efficiency", "unrelated"]
@@ -107,7 +109,8 @@ def _plot(kind: str, rows: list[Row], path: Path) -> None:
 
 def _plot_shares(axes: Axes, column: dict[str, np.ndarray], names: list[str]) -> None:
     """A stacked bar for each point, of the parts of a rank's time."""
-    total, below = sum(column[key] for key in PARTS), np.zeros(len(names))
+    total = sum(column[key] for key in PARTS)
+    below = np.zeros(len(names))
     for key, label in PARTS.items():
         axes.bar(range(len(names)), column[key] / total, 0.6, bottom=below, label=label, tick_label=names)
         below += column[key] / total

@@ -27,7 +27,9 @@ class InOrder:
     halted = ""
 
     def __init__(self, names: Iterable[str], ranks: int, on_outcome: Callable[[Outcome], None]) -> None:
-        self._names, self._idle, self._on_outcome = deque(names), deque(range(ranks)), on_outcome
+        self._names = deque(names)
+        self._idle = deque(range(ranks))
+        self._on_outcome = on_outcome
 
     def offers(self) -> Iterator[tuple[int, Task]]:
         while self._names and self._idle:

@@ -25,7 +25,8 @@ def test_a_store_holds_compact_modes_and_an_analysis_draws_from_them(tmp_path):
     job = {"case": CASE | {"analysis": whole_field}, "sweep": {"eigenvectors": [True, "Compact"]}}
     assert hk.run(job, tmp_path / "store", quiet=True).exit_code == 0
     assert cli("pack", tmp_path / "store", tmp_path / "packed.h5").exit_code == 0
-    kle, costs = hk.solve(**CASE), [cost(case) for case in load_job(job).cases.values()]
+    kle = hk.solve(**CASE)
+    costs = [cost(case) for case in load_job(job).cases.values()]
     sizes = sorted(path.stat().st_size for path in tmp_path.glob("store/cases/*/*.h5"))
     assert sizes[0] / 2 < costs[1].disk < sizes[1] / 4 and costs[1].memory < costs[0].memory
     for path in ("store", "packed.h5"):

@@ -19,7 +19,8 @@ from hpc_kle.formats.hdf5.modes import FileModes
 from hpc_kle.formats.readers.coefficients import read_members
 
 GRID = hk.Grid((9, 7), spacing=10.0, mask="l-shape")
-WELLS, XI = hk.Data([[5, 5], [25, 45], [75, 15]], [0.1, 0.25, 0.18]), np.array([0.5, -1.25, 2.0])
+WELLS = hk.Data([[5, 5], [25, 45], [75, 15]], [0.1, 0.25, 0.18])
+XI = np.array([0.5, -1.25, 2.0])
 
 
 @pytest.fixture
@@ -193,10 +194,8 @@ def test_pyemu_takes_the_files_and_the_forward_command_gives_a_members_field(kle
     assert (pyemu.Cov.from_parameter_data(pst).as_2d == np.eye(3)).all()
     assert prior.row_names == pst.adj_par_names and (prior.as_2d == np.eye(3)).all()
 
-    ensemble, expected = (
-        pyemu.ParameterEnsemble.from_csv(pst, "kl_prior.csv"),
-        kle.sample(5, 8, mean=mean, log=10, tail=True),
-    )
+    ensemble = pyemu.ParameterEnsemble.from_csv(pst, "kl_prior.csv")
+    expected = kle.sample(5, 8, mean=mean, log=10, tail=True)
     pst.parameter_data["parval1"] = ensemble._df.iloc[3]
     pst.write_input_files()
     run(pst.model_command[0].removeprefix("hpc-kle"))

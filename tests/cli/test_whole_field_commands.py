@@ -14,7 +14,8 @@ from tests.oracle import check_pairs, dense_kriging, prior_matrix
 
 SOLVE = "solve --shape 6,5 --kernel matern --nu 2.5 --length 0.3 --modes 3"
 WELLS = "--data wells.csv --data-x east1 --data-y 3 --data-value K --data-missing -1"
-POINTS, VALUES = [[0.1, 0.7], [0.55, 0.3]], [12, 3.5]
+POINTS = [[0.1, 0.7], [0.55, 0.3]]
+VALUES = [12, 3.5]
 ZONES = np.arange(30).reshape(6, 5) // 11 + 1
 
 

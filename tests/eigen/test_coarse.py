@@ -47,8 +47,10 @@ def tilings(draw):
 @given(tilings(), st.sampled_from([1, 3]))
 def test_the_basis_and_its_product_against_dense_algebra(case, threads):
     tiling, kernel, rng = case
-    grid, mask = hk.Grid(tiling.shape), rng.random(tiling.shape) < 0.7
-    mask.flat[0], matrix = True, normalised(grid, kernel)[0]
+    grid = hk.Grid(tiling.shape)
+    mask = rng.random(tiling.shape) < 0.7
+    mask.flat[0] = True
+    matrix = normalised(grid, kernel)[0]
     scale = rng.random(mask.sum())
     basis = TileBasis(tiling, mask, scale)
     columns = []
@@ -59,11 +61,13 @@ def test_the_basis_and_its_product_against_dense_algebra(case, threads):
             )
             lines = [np.kron(np.eye(count)[t], polynomials[:, i]) for t, count, polynomials, i in places]
             columns.append(functools.reduce(np.kron, lines))
-    phi, c = np.transpose(columns), rng.normal(size=(3, *basis.shape))
+    phi = np.transpose(columns)
+    c = rng.normal(size=(3, *basis.shape))
     product = TileProduct(matrix, tiling, basis.used, Team(threads))(c.swapaxes(0, 1)).swapaxes(0, 1)
     expected = c.reshape(3, -1) @ phi.T @ matrix.dense(Team()) @ phi
     np.testing.assert_allclose(product.reshape(3, -1), expected, atol=1e-13 * grid.n_active)
-    f, lifted = phi[mask.ravel()] * scale[:, None], np.empty(len(scale))
+    f = phi[mask.ravel()] * scale[:, None]
+    lifted = np.empty(len(scale))
     basis.lift(c[0], lifted, basis.room())
     np.testing.assert_allclose(lifted, f @ c[0].ravel(), atol=1e-13)
     np.testing.assert_allclose(basis.restrict(lifted), lifted @ f, atol=1e-13)
@@ -76,7 +80,8 @@ def faulted(shape):
     return np.where(x + y < 20, (x % 4 == 0) & (y % 5 == 0), (x != 29) & (2 * y != x + 7) & (2 * y != x + 8))
 
 
-BLOB, FAULTED = hk.Grid((53, 47), mask=lopsided((53, 47))), hk.Grid((53, 47), mask=faulted((53, 47)))
+BLOB = hk.Grid((53, 47), mask=lopsided((53, 47)))
+FAULTED = hk.Grid((53, 47), mask=faulted((53, 47)))
 
 
 @pytest.mark.usefixtures("eager")
@@ -99,10 +104,12 @@ BLOB, FAULTED = hk.Grid((53, 47), mask=lopsided((53, 47))), hk.Grid((53, 47), ma
     ids=repr,
 )
 def test_it_is_as_exact_as_every_other_route(grid, kernel, modes, tol):
-    kle, block = hk.solve(grid, kernel, modes, tol=tol), hk.solve(grid, kernel, modes, solver="block")
+    kle = hk.solve(grid, kernel, modes, tol=tol)
+    block = hk.solve(grid, kernel, modes, solver="block")
     assert kle.info.route.startswith("coarse")
     check_expansion(kle, tol)
-    xi, top = np.random.default_rng(0).normal(size=modes), block.eigenvalues[0]
+    xi = np.random.default_rng(0).normal(size=modes)
+    top = block.eigenvalues[0]
     np.testing.assert_allclose(
         kle.field(xi), block.field(xi), atol=min(tol, 1e-4) * top / block.eigenvalues[-1] ** 0.5
     )
@@ -183,7 +190,8 @@ def test_it_serves_a_scale_zones_and_data(nugget, options):
 @pytest.mark.parametrize("look_up", [0.0, 1e-3], ids=["from the table", "from products"])
 def test_the_datas_share_of_the_modes_is_right_either_way(monkeypatch, look_up, kriging):
     monkeypatch.setattr(rates, "LOOK_UP", look_up)
-    kernel, data = hk.Matern(0.4, 3.5), wells(BLOB, 3)
+    kernel = hk.Matern(0.4, 3.5)
+    data = wells(BLOB, 3)
     kle = hk.solve(BLOB, kernel, 14, tol=1e-5, data=data, kriging=kriging)
     assert "coarse" in kle.info.route
     check_expansion(
@@ -202,7 +210,8 @@ def test_energy_and_requests_beyond_the_rank():
 
 
 def test_auto_takes_it_for_a_large_case_and_gives_the_same_fields_as_block_lanczos():
-    grid, kernel = hk.Grid((431, 389), mask=lopsided((431, 389))), hk.Matern((0.3, 0.2), 2.5, angle=30)
+    grid = hk.Grid((431, 389), mask=lopsided((431, 389)))
+    kernel = hk.Matern((0.3, 0.2), 2.5, angle=30)
     kle, block = (hk.solve(grid, kernel, 40, solver=solver, threads=2) for solver in ("auto", "block"))
     assert kle.info.route.startswith("coarse")
     errors = hk.CovarianceOperator(grid, kernel) @ kle.eigenvectors - kle.eigenvectors * kle.eigenvalues
@@ -214,10 +223,8 @@ def test_auto_takes_it_for_a_large_case_and_gives_the_same_fields_as_block_lancz
 def test_the_sketch_finds_one_bad_pair_among_many():
     matrix = dense_matrix(hk.Grid(300), hk.Exponential(0.1))
     values, vectors = np.linalg.eigh(matrix)
-    rows, operator = (
-        vectors.T[-100:].copy(),
-        normalised(hk.Grid(300), hk.Exponential(0.1))[0].operator(Team()),
-    )
+    rows = vectors.T[-100:].copy()
+    operator = normalised(hk.Grid(300), hk.Exponential(0.1))[0].operator(Team())
     rows[37] += 1.2e-6 / (values[-63] - values[0]) * vectors[:, 0]
     context = Context(Accuracy(1e-6, 1.0), Team())
     bounds = verification.residual_bounds(rows, values[-100:], 1e-6, operator, context)

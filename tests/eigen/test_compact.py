@@ -18,10 +18,12 @@ from hpc_kle.model import Model
 from hpc_kle.operator.conditioned import Conditioned
 from tests.oracle import check_pairs, dense_kriging, lopsided, prior_matrix, wells
 
-BLOB, BOX = hk.Grid((43, 39), mask=lopsided((43, 39))), hk.Grid((21, 20))
+BLOB = hk.Grid((43, 39), mask=lopsided((43, 39)))
+BOX = hk.Grid((21, 20))
 SOLID = hk.Grid((17, 13, 11), mask=lopsided((17, 13, 11)))
 X, Y = np.indices(BLOB.shape)
-SMOOTH, TOL = hk.Matern(0.4, 2.5), 1e-5
+SMOOTH = hk.Matern(0.4, 2.5)
+TOL = 1e-5
 EVERY_PART = {
     "zones": X > 20,
     "scale": 1 + X / 50,
@@ -63,11 +65,13 @@ def solved(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_compact_modes_are_the_eigenvectors_and_serve_every_method(name, tmp_path):
-    kle, (_, grid, kernel, options) = solved(name), CASES[name]
+    kle = solved(name)
+    _, grid, kernel, options = CASES[name]
     matrix = prior_matrix(grid, kernel, options.get("scale"), options.get("zones"))
     if data := options.get("data"):
         _, matrix, cells = dense_kriging(matrix, grid, data, "kriging" in options)
-    xi, whole = kle.coefficients(3, seed=1), {"seed": 1, "mean": 0.2, "tail": True}
+    xi = kle.coefficients(3, seed=1)
+    whole = {"seed": 1, "mean": 0.2, "tail": True}
 
     def results(kle):
         fields = kle.sample(3, **whole)
@@ -116,7 +120,8 @@ def test_a_seed_gives_the_fields_of_block_lanczos(name):
 
 def test_the_rests_are_kept_near_the_data_alone_and_the_variance_waits(monkeypatch):
     grid = hk.Grid((200, 180), mask=lopsided((200, 180)))
-    data, kernel = wells(grid, 150), hk.Exponential(0.2)
+    data = wells(grid, 150)
+    kernel = hk.Exponential(0.2)
     with monkeypatch.context() as patch:
         patch.setattr(Conditioned, "_explained", None)
         patch.setattr("hpc_kle.operator.conditioned._MOST_STORED", 0)
@@ -135,7 +140,8 @@ def test_rests_that_are_cut_too_short_are_noticed(monkeypatch):
         "near",
         lambda self, fitted, rows, _: np.zeros((len(rows), self._basis.shape[0]), bool),
     )
-    kernel, data = hk.Exponential(0.5), wells(BLOB, 12)
+    kernel = hk.Exponential(0.5)
+    data = wells(BLOB, 12)
     kle = hk.solve(BLOB, kernel, 8, tol=1e-4, data=data)
     check_pairs(
         dense_kriging(prior_matrix(BLOB, kernel), BLOB, data)[1], kle.eigenvalues, kle.eigenvectors.T, 1e-4

@@ -29,7 +29,8 @@ def test_the_modes_for_an_energy_are_guessed_within_a_factor_of_two(grid, kernel
 
 
 def test_a_long_smooth_kernel_is_not_taken_to_need_many_modes():
-    kernel, energy = hk.SquaredExponential(1.0), 0.999999
+    kernel = hk.SquaredExponential(1.0)
+    energy = 0.999999
     guess = plan_ahead(
         Model.checked(hk.Grid((128,) * 3), kernel), Request.checked(128**3, energy=energy)
     ).modes
@@ -58,7 +59,10 @@ def test_memory_is_estimated_within_30_percent_and_stays_near_the_eigenvectors(m
 class Brownian(Matrix):
     """The covariance min(i, j) of a random walk, with a mean diagonal of 1. No stationary kernel gives it."""
 
-    size, trace, seconds, memory = 400, 400.0, 1e-6, 0
+    size = 400
+    trace = 400.0
+    seconds = 1e-6
+    memory = 0
 
     def operator(self, team):
         return self
@@ -69,7 +73,9 @@ class Brownian(Matrix):
 
 @pytest.mark.parametrize("solver", ["dense", "arpack", "block"])
 def test_every_solver_solves_an_operator_that_has_no_kernel(solver):
-    walk, request, steps = Brownian(), Request.checked(400, 12, solver=solver), np.arange(1, 401)
+    walk = Brownian()
+    request = Request.checked(400, 12, solver=solver)
+    steps = np.arange(1, 401)
     found = leading_pairs(walk, plan(walk, request), request, check=print)
     assert found.route == solver
     check_pairs(np.minimum.outer(steps, steps) / 200.5, found.values, found.modes.array().T)

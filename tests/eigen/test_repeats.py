@@ -19,7 +19,8 @@ CASES = {
 def rule(matrix, count):
     """The determinism rule spelt out: Gram-Schmidt on the probes' projections, one eigenspace at a time."""
     values, vectors = np.linalg.eigh(matrix)
-    values, modes = values[::-1], []
+    values = values[::-1]
+    modes = []
     while len(modes) < count:
         space = vectors[:, ::-1][:, abs(values - values[len(modes)]) < 1e-12 * values[0]]
         for probe in probes(space.shape[1], len(matrix))[: count - len(modes)]:
@@ -57,7 +58,8 @@ def test_nothing_is_dropped_at_machine_precision_either(solver):
 
 @pytest.mark.parametrize("solver", ["auto", "arpack", "block"])
 def test_a_cut_through_a_large_eigenspace_follows_the_rule_at_machine_precision(solver):
-    grid, kernel = hk.Grid((40, 20)), hk.Exponential((1e-4, 0.1))  # 40 uncoupled columns
+    grid = hk.Grid((40, 20))
+    kernel = hk.Exponential((1e-4, 0.1))  # 40 uncoupled columns
     kle = hk.solve(grid, kernel, 5, tol=0, solver=solver)
     np.testing.assert_allclose(kle.eigenvectors, rule(dense_matrix(grid, kernel), 5)[1], atol=1e-9)
 

@@ -51,7 +51,8 @@ def test_every_solver_finds_the_largest_pairs(case, share, tol):
 @given(grids(), shares, inner_planners, st.sampled_from([0.3, 0.02, (0.4, 0.4, 0.1, 0.2)]), st.booleans())
 def test_mirror(grid, share, plan, length, rotated):
     kernel = hk.Exponential(np.resize(length, grid.ndim)[::-1], angle=30 * (rotated and grid.ndim > 2))
-    problem, count = tabulate(grid, kernel), round(min(grid.n_active, 60) ** share)
+    problem = tabulate(grid, kernel)
+    count = round(min(grid.n_active, 60) ** share)
     assume(mirror.mirror_axes(problem))
     route = mirror.route(problem, mirror.mirror_axes(problem), Goal(count // 3, 1e-10), plan)
     check_part(route.start(context()), grid, kernel, count)
@@ -62,8 +63,10 @@ def test_mirror(grid, share, plan, length, rotated):
     grids(), shares, inner_planners, st.sampled_from([hk.SquaredExponential, hk.SeparableExponential]), shares
 )
 def test_kronecker(grid, share, plan, family, length):
-    grid, kernel = hk.Grid(grid.shape, spacing=grid.spacing), family(0.01 * 200**length)
-    axes, count = kronecker.axis_matrices(tabulate(grid, kernel)), round(grid.n_active**share)
+    grid = hk.Grid(grid.shape, spacing=grid.spacing)
+    kernel = family(0.01 * 200**length)
+    axes = kronecker.axis_matrices(tabulate(grid, kernel))
+    count = round(grid.n_active**share)
     assume(sum(n > 1 for n in grid.shape) > 1)
     check_part(kronecker.route(axes, Goal(1, 1e-10), plan).start(context()), grid, kernel, count)
 
@@ -71,8 +74,10 @@ def test_kronecker(grid, share, plan, family, length):
 @settings(max_examples=50)
 @given(grids(sides=(1, 26, 9, 5)), shares, shares)
 def test_low_rank(grid, share, length):
-    kernel, count = hk.SquaredExponential(0.1 * 30**length), round(min(grid.n_active, 80) ** share)
-    problem, shared = tabulate(grid, kernel), context()
+    kernel = hk.SquaredExponential(0.1 * 30**length)
+    count = round(min(grid.n_active, 80) ** share)
+    problem = tabulate(grid, kernel)
+    shared = context()
     assume(len(problem.shape) > 1)
     axes = tuple(fastest(axis, Goal(1, 0.0)) for axis in kronecker.axis_matrices(problem))
     part = LowRank(problem, axes, Goal(count, 1e-10), shared)
@@ -85,7 +90,8 @@ def test_a_sector_is_not_split_again_where_it_happens_to_be_symmetric():
     check_expansion(hk.solve(hk.Grid(mask.shape, mask=mask), hk.Exponential(0.2), 60))
 
 
-SQUARE, BLOB = hk.Grid((33, 33)), hk.Grid((40, 33), mask=lopsided((40, 33)))
+SQUARE = hk.Grid((33, 33))
+BLOB = hk.Grid((40, 33), mask=lopsided((40, 33)))
 WIDE_BLOB = hk.Grid((50, 45), mask=lopsided((50, 45)))
 
 
@@ -147,13 +153,15 @@ def test_low_rank_modes_with_tiny_eigenvalues_are_orthogonal():
 @pytest.mark.parametrize("shift", [None, 0.0])
 @pytest.mark.parametrize("block", [2, 4])
 def test_lanczos_finds_multiplicities_above_its_block(block, shift):
-    grid, kernel = islands(19, side=6), hk.Spherical(4.0)
+    grid = islands(19, side=6)
+    kernel = hk.Spherical(4.0)
     product = FFTProduct(tabulate(grid, kernel), Team())
     check_part(BlockLanczos(product, Tactics(block, shift), context()), grid, kernel, 30)
 
 
 def test_lanczos_restarts_in_little_memory_and_then_gives_up(monkeypatch):
-    kernel, count = hk.Exponential(0.03), 30
+    kernel = hk.Exponential(0.03)
+    count = 30
     monkeypatch.setattr(lanczos, "basis_rows", lambda count, block, *_: count + 4 * block)
     kle = hk.solve(BLOB, kernel, count, solver="block")
     assert kle.info.products > 3 * (count + 4 * block_size(count))
@@ -189,7 +197,10 @@ def test_a_shortcut_that_would_be_wrong_stands_down(kernel, tactics):
 @settings(max_examples=40)
 @given(cases(), shares, st.sampled_from([None, 0.0, 0.3, 3.0]))
 def test_whatever_the_tactics_the_answer_is_right_or_withheld(case, share, shift):
-    grid, kernel = case[0], replace(case[1].terms[0], variance=1.0, nugget=0.0)
-    problem, shared, count = tabulate(grid, kernel), context(), round(min(grid.n_active, 100) ** share)
+    grid = case[0]
+    kernel = replace(case[1].terms[0], variance=1.0, nugget=0.0)
+    problem = tabulate(grid, kernel)
+    shared = context()
+    count = round(min(grid.n_active, 100) ** share)
     part = BlockLanczos(FFTProduct(problem, Team()), Tactics(2, shift, True), shared)
     check_part(Fallback(part, lambda: Dense(problem, shared)), grid, kernel, count)

@@ -22,7 +22,8 @@ def with_zones():
 @pytest.mark.parametrize("make", [on_a_mesh, with_zones])
 def test_the_gradient_of_a_log_normal_field_is_that_of_finite_differences(make):
     kle = make()
-    mask, xi = kle.grid.mask, kle.coefficients(1, 1)[0]
+    mask = kle.grid.mask
+    xi = kle.coefficients(1, 1)[0]
 
     def misfit(xi):
         return np.sum((kle.field(xi, log=10)[mask] - 1) ** 2) / 2
@@ -41,7 +42,8 @@ def test_compact_modes_are_not_formed(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(CompactModes, "rows")
         patch.setattr(CompactModes, "array", None)
-        columns, products = kle.basis @ np.eye(8), kle.basis.T @ vectors
+        columns = kle.basis @ np.eye(8)
+        products = kle.basis.T @ vectors
     dense = kle.eigenvectors * np.sqrt(kle.eigenvalues)
     np.testing.assert_allclose(columns, dense, atol=1e-13)
     np.testing.assert_allclose(products, dense.T @ vectors, atol=1e-11)

@@ -39,7 +39,8 @@ def test_one_datum_with_an_error():
 @pytest.mark.parametrize(("nugget", "most_stored"), [(0.0, 0), (0.2, 2**25)])
 def test_the_expansion_is_that_of_the_kriged_covariance(kriging, solver, nugget, most_stored, monkeypatch):
     monkeypatch.setattr(conditioned, "_MOST_STORED", most_stored)
-    kernel, data = KERNEL + hk.Exponential(0.1, nugget=nugget), wells(GRID, 15, np.arange(15) % 3 * 0.2)
+    kernel = KERNEL + hk.Exponential(0.1, nugget=nugget)
+    data = wells(GRID, 15, np.arange(15) % 3 * 0.2)
     weights, matrix, cells = dense_kriging(dense_matrix(GRID, kernel), GRID, data, kriging == "ordinary")
     kle = hk.solve(GRID, kernel, 20, solver=solver, data=data, kriging=kriging)
     check_expansion(kle, matrix=matrix)
@@ -55,13 +56,15 @@ def test_the_expansion_is_that_of_the_kriged_covariance(kriging, solver, nugget,
 @settings(max_examples=40)
 @given(cases(sides=(80, 12, 5, 3)), st.floats(0, 1), st.floats(0, 1), st.booleans(), st.sampled_from(SOLVERS))
 def test_any_case_gives_the_largest_pairs_or_round_off(case, data_share, mode_share, ordinary, solver):
-    grid, prior = case[0], dense_matrix(*case)
+    grid = case[0]
+    prior = dense_matrix(*case)
     errors = np.sqrt(prior[0, 0]) * (0.05 if np.linalg.cond(prior) > 1e6 else 0.0)
     data = wells(grid, round(grid.n_active**data_share), errors)
     matrix = dense_kriging(prior, grid, data, ordinary)[1]
     options = {"data": data, "kriging": "ordinary" if ordinary else "simple", "solver": solver}
     kle = hk.solve(*case, round(grid.n_active**mode_share), **options)
-    bound, u = 1e-10 * np.linalg.norm(prior, 2), kle.eigenvectors
+    bound = 1e-10 * np.linalg.norm(prior, 2)
+    u = kle.eigenvectors
     np.testing.assert_allclose(kle.eigenvalues, np.linalg.eigvalsh(matrix)[::-1][: kle.n_modes], atol=bound)
     np.testing.assert_allclose(matrix @ u, u * kle.eigenvalues, atol=bound)
     np.testing.assert_allclose(u.T @ u, np.eye(kle.n_modes), atol=1e-12)
@@ -79,7 +82,8 @@ def test_the_tails_come_from_the_kriged_covariance(kriging):
 @both_krigings
 @pytest.mark.parametrize("error", [0.0, 0.3])
 def test_against_gstools(kriging, error):
-    model, points = gs.Exponential(dim=2, var=1.7, len_scale=[0.3, 0.1], angles=0.4), cell_centres(GRID)
+    model = gs.Exponential(dim=2, var=1.7, len_scale=[0.3, 0.1], angles=0.4)
+    points = cell_centres(GRID)
     data = hk.Data(points[::29], np.cos(np.arange(len(points[::29]))), error)
     arguments = (model, data.points.T, data.values)
     theirs = (
@@ -103,7 +107,8 @@ def test_every_field_honours_exact_data(kriging, modes, tol, kernel, tmp_path):
     data = hk.Data(data.points, 1e-5 * 10**data.values)
     cells = dense_kriging(np.eye(GRID.n_active), GRID, data)[2]
     hk.solve(GRID, kernel, modes, tol=tol, data=data, kriging=kriging).save(tmp_path / "kle.h5")
-    kle, options = hk.load(tmp_path / "kle.h5"), {"mean": -5, "log": 10}
+    kle = hk.load(tmp_path / "kle.h5")
+    options = {"mean": -5, "log": 10}
     whole = kle.sample(3, 1, tail=True, **options)
     wild = kle.field(np.full((1, modes), 30.0), **options)
     for fields in (whole, wild, kle.truncate(1).sample(2, 1, **options)):
@@ -117,7 +122,8 @@ def test_every_field_honours_exact_data(kriging, modes, tol, kernel, tmp_path):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_close_exact_data_under_a_smooth_kernel(solver):
-    grid, kernel = hk.Grid((30, 30)), hk.SquaredExponential(0.4)
+    grid = hk.Grid((30, 30))
+    kernel = hk.SquaredExponential(0.4)
     points = cell_centres(grid).reshape(30, 30, 2)[10:18, 10:18].reshape(-1, 2)
     consistent = hk.solve(grid, kernel, 1).sample(1, 2)[0, 10:18, 10:18].ravel()
     with warnings.catch_warnings(action="error"):
@@ -204,7 +210,8 @@ def test_too_many_data_are_refused_before_any_work():
 @pytest.mark.parametrize(("count", "threads"), [(30, 2), (400, 1)])
 def test_a_large_solve_with_its_shortcuts(kriging, count, threads):
     grid = hk.Grid((56, 50), mask=lopsided((56, 50)))
-    kernel, data = hk.Exponential(0.1, nugget=0.05), wells(grid, count)
+    kernel = hk.Exponential(0.1, nugget=0.05)
+    data = wells(grid, count)
     kle = hk.solve(grid, kernel, 200, data=data, kriging=kriging, threads=threads)
     check_expansion(
         kle, matrix=dense_kriging(dense_matrix(grid, kernel), grid, data, kriging == "ordinary")[1]
@@ -212,7 +219,9 @@ def test_a_large_solve_with_its_shortcuts(kriging, count, threads):
 
 
 def test_an_exact_datum_where_the_scale_is_zero_gives_ordinary_kriging_its_constant():
-    grid, kernel, scale = hk.Grid(4, spacing=1), hk.Exponential(1, nugget=0.1), np.array([0.0, 1, 1, 1])
+    grid = hk.Grid(4, spacing=1)
+    kernel = hk.Exponential(1, nugget=0.1)
+    scale = np.array([0.0, 1, 1, 1])
     data = hk.Data([0.5, 3.5], [5, 1])
     weights, matrix, _ = dense_kriging(dense_matrix(grid, kernel) * np.outer(scale, scale), grid, data, True)
     kle = hk.solve(grid, kernel, 1, scale=scale, kriging="ordinary", data=data)
@@ -223,7 +232,8 @@ def test_an_exact_datum_where_the_scale_is_zero_gives_ordinary_kriging_its_const
 
 @pytest.mark.parametrize("unit", [1e-4, 50.0], ids=["m/s", "m/day"])
 def test_log_normal_data_without_log_are_pointed_out(unit):
-    grid, values = hk.Grid(40), unit * np.array([1.0, 8.0, 0.3, 2.0, 20.0, 0.7])
+    grid = hk.Grid(40)
+    values = unit * np.array([1.0, 8.0, 0.3, 2.0, 20.0, 0.7])
     data = hk.Data(np.linspace(0.06, 0.94, 6), values)
     kle, fitting = (
         hk.solve(grid, hk.Exponential(0.1, variance=variance), 3, data=data)
@@ -250,7 +260,8 @@ def test_wells_in_map_coordinates_land_in_a_rotated_grids_cells(tmp_path):
 
     theirs = StructuredGrid(np.full(5, 25.0), np.full(7, 50.0), xoff=5e5, yoff=5.4e6, angrot=-37)
     grid = hk.Grid((7, 5), spacing=(50, 25), origin=(5e5, 5.4e6), rotation=323, crs="EPSG:25832")
-    rows, columns = np.array([0, 4, 1]), np.array([0, 1, 6])
+    rows = np.array([0, 4, 1])
+    columns = np.array([0, 1, 6])
     points = np.column_stack([theirs.xcellcenters[rows, columns], theirs.ycellcenters[rows, columns]])
     corner = [theirs.xvertices[0, -1], theirs.yvertices[0, -1]]
     kernel = hk.Exponential((300, 40), angle=10)

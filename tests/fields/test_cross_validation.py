@@ -10,7 +10,8 @@ from hpc_kle.cli import main
 from hpc_kle.fields import cross_validation
 from tests.oracle import lopsided, wells
 
-GRID, KERNEL = hk.Grid((9, 8), mask=lopsided((9, 8))), hk.Exponential(0.3, variance=1.7, nugget=0.1)
+GRID = hk.Grid((9, 8), mask=lopsided((9, 8)))
+KERNEL = hk.Exponential(0.3, variance=1.7, nugget=0.1)
 X, Y = np.indices(GRID.shape)
 DATA = wells(GRID, 12, [0, 0, 0.4] * 4)
 MESH = hk.Mesh(GRID.points(), 1 + X / 4, GRID.mask)
@@ -30,7 +31,8 @@ CASES = {
 
 def solved_again(grid, data, options, mean=0.0, rows=None):
     """The predictions and their standard deviations, each from a solve without that cell's data."""
-    cells, results = grid.locate(data.points), []
+    cells = grid.locate(data.points)
+    results = []
     for row in range(len(data)) if rows is None else rows:
         others = cells != cells[row]
         rest = hk.Data(data.points[others], data.values[others], data.error[others])
@@ -43,7 +45,8 @@ def solved_again(grid, data, options, mean=0.0, rows=None):
 @pytest.mark.parametrize("name", CASES)
 def test_each_prediction_is_that_of_a_solve_without_its_datum(name, tmp_path, monkeypatch):
     monkeypatch.setattr(cross_validation, "_BATCH", 50)
-    (grid, options), mean = CASES[name], Y**2 / 90
+    grid, options = CASES[name]
+    mean = Y**2 / 90
     hk.solve(grid, KERNEL, 1, data=DATA, **options).save(tmp_path / "kle.h5")
     check = hk.load(tmp_path / "kle.h5").cross_validate(mean)
     predicted, std = solved_again(grid, DATA, options, mean)
@@ -66,7 +69,8 @@ def test_with_log_the_results_are_those_of_the_logarithm():
 
 
 def test_with_a_transform_the_results_are_those_of_the_scores():
-    beta, kernel = scipy.stats.beta(2, 5), hk.Exponential(0.3)
+    beta = scipy.stats.beta(2, 5)
+    kernel = hk.Exponential(0.3)
     data = hk.Data(DATA.points, beta.ppf(scipy.stats.norm.cdf(DATA.values)))
     check = hk.solve(GRID, kernel, 1, data=data, trend="linear").cross_validate(transform=beta)
     plain = hk.solve(GRID, kernel, 1, data=hk.Data(DATA.points, DATA.values), trend="linear").cross_validate()
@@ -97,11 +101,10 @@ def test_the_only_datum_of_a_zone_has_no_prediction():
 
 
 def test_a_datum_that_the_others_imply_is_predicted_but_not_counted():
-    grid, kernel = hk.Grid((8, 2), spacing=1), hk.Exponential((3, np.inf))
-    points, values = (
-        np.array([[0.5, 0.5], [3.5, 0.5], [6.5, 0.5], [0.5, 1.5]]),
-        np.array([1.0, 2.0, 4.0, 1.0]),
-    )
+    grid = hk.Grid((8, 2), spacing=1)
+    kernel = hk.Exponential((3, np.inf))
+    points = np.array([[0.5, 0.5], [3.5, 0.5], [6.5, 0.5], [0.5, 1.5]])
+    values = np.array([1.0, 2.0, 4.0, 1.0])
     with pytest.warns(hk.KLEWarning, match="no variance in row 3"):
         check = hk.solve(grid, kernel, 1, data=hk.Data(points, values), kriging="ordinary").cross_validate(
             0.5

@@ -11,7 +11,8 @@ from hpc_kle.fields.embedding import Embedding
 from hpc_kle.kernels.base import as_kernel
 from tests.oracle import dense_kriging, dense_matrix, lopsided, prior_matrix, tail_covariance, wells
 
-PLANE, BOX = hk.Grid((14, 22), spacing=1), hk.Grid((5, 6, 13), spacing=1)
+PLANE = hk.Grid((14, 22), spacing=1)
+BOX = hk.Grid((5, 6, 13), spacing=1)
 pytestmark = pytest.mark.filterwarnings("error")
 
 
@@ -27,14 +28,16 @@ def kriged(kle, prior):
     lower = np.linalg.cholesky(prior[np.ix_(cells, cells)])
     white = scipy.linalg.solve_triangular(lower, prior[cells], lower=True)
     weights = scipy.linalg.solve_triangular(lower.T, white)
-    matrix, exact = prior - white.T @ white, kle._whole.model.observations.exact_cells
+    matrix = prior - white.T @ white
+    exact = kle._whole.model.observations.exact_cells
     matrix[exact] = matrix[:, exact] = 0
     return matrix, 1e-15 * (weights**2).sum(axis=0).max()
 
 
 def check_draws(kle, prior, most=1e-6):
     """The exact covariance of the draws is within `tail_error` of the expansion's, and of dense kriging."""
-    found, (expected, round_off) = tail_covariance(kle), kriged(kle, prior)
+    found = tail_covariance(kle)
+    expected, round_off = kriged(kle, prior)
     assert np.abs(np.diag(found) - kle.variance(tail=True)[kle.grid.mask]).max() <= kle.tail_error <= most
     assert np.abs(found - expected).max() <= kle.tail_error + round_off
     return np.abs(found - expected).max()
@@ -95,7 +98,8 @@ def test_more_kernels_in_three_dimensions(kernel):
 @pytest.mark.parametrize("kriging", ["simple", "ordinary"])
 def test_with_zones_a_scale_and_noisy_data(kriging, either_way):
     x, y = np.indices(PLANE.shape)
-    zones, scale = np.where(x < 7, 1, np.where(x < 12, 2, 3)), 0.5 + y / 44
+    zones = np.where(x < 7, 1, np.where(x < 12, 2, 3))
+    scale = 0.5 + y / 44
     kernels = {1: hk.SquaredExponential((6, 2.4)), 2: hk.Matern((9, 9), 2.5), 3: hk.Exponential(1.0)}
     data = logs([2, 9], 14, error=np.where(np.arange(28) % 14 < 3, 0.1, 0.0))
     kle = hk.solve(PLANE, kernels, 3, zones=zones, scale=scale, data=data, kriging=kriging)
@@ -131,7 +135,8 @@ def test_an_error_that_cannot_be_cured_is_measured_and_told(kernel, error, monke
     factor = vectors * np.sqrt(np.maximum(values, 0) + nugget)
 
     class Rough:
-        draws, promise = len(factor), 1e-6
+        draws = len(factor)
+        promise = 1e-6
         error = np.abs(factor @ factor.T - dense_matrix(PLANE, kernel)).max()
 
         def __call__(self, noise):

@@ -12,7 +12,8 @@ POINTS = [[2.5, 3.5], [15.5, 4.5], [9.5, 12.5], [17.5, 13.5]]
 
 
 def test_data_that_only_the_constant_tells_apart_fix_it():
-    data, grid = hk.Data([[0.5, 0.5], [0.5, 1.5]], [6, 7]), hk.Grid((10, 2), spacing=1)
+    data = hk.Data([[0.5, 0.5], [0.5, 1.5]], [6, 7])
+    grid = hk.Grid((10, 2), spacing=1)
     kle = hk.solve(grid, hk.Exponential((3, np.inf)), 5, data=data, kriging="ordinary", scale=[[1, 2]])
     expected = 5 + np.outer(np.exp(-np.arange(10) / 3), [1, 2])
     np.testing.assert_allclose(kle.field(np.zeros(5)), expected, atol=1e-12)
@@ -22,14 +23,16 @@ def test_data_that_only_the_constant_tells_apart_fix_it():
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("cause", ["an infinite length", "no variance", "two waves"])
 def test_ordinary_kriging_with_a_singular_matrix_matches_the_textbook_system(cause, solver):
-    grid, y = hk.Grid((10, 6), spacing=1), np.indices((10, 6))[1]
+    grid = hk.Grid((10, 6), spacing=1)
+    y = np.indices((10, 6))[1]
     kernel, scale = {
         "an infinite length": (hk.Exponential((3, np.inf)), 1.0 + y),
         "no variance": (hk.Exponential(3), 1.0 * (y > 0)),
         "two waves": (hk.Custom(lambda h: np.cos(h[:, 0]) + np.cos(h[:, 1] / 2)), np.ones(grid.shape)),
     }[cause]
     points = [[0.5, 0.5], [0.5, 2.5], [4.5, 3.5], [7.5, 1.5], [8.5, 5.5]]
-    data, modes = hk.Data(points, [6, 7, 5, 4, 6.5]), 3
+    data = hk.Data(points, [6, 7, 5, 4, 6.5])
+    modes = 3
     kle = hk.solve(grid, kernel, modes, data=data, kriging="ordinary", scale=scale, solver=solver)
     weights, matrix, _ = dense_kriging(prior_matrix(grid, kernel, scale), grid, data, ordinary=True)
     np.testing.assert_allclose(kle.field(np.zeros(modes)).ravel(), weights @ data.values, atol=1e-7)
@@ -60,7 +63,8 @@ def test_a_mean_that_suits_one_zone_only_is_named():
 
 @pytest.mark.parametrize("length", [0.5, 5.0, 500.0])
 def test_data_from_the_model_itself_raise_no_doubt(length):
-    kernel, points = hk.Exponential(length), wells(GRID, 30).points
+    kernel = hk.Exponential(length)
+    points = wells(GRID, 30).points
     for truth in hk.solve(GRID, kernel, 1).sample(15, seed=1, mean=2, tail=True):
         data = hk.Data(points, truth.ravel()[GRID.locate(points)])
         kle = hk.solve(GRID, kernel, 1, data=data)

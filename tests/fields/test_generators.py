@@ -69,7 +69,8 @@ def test_each_kind_of_embedding(shape, kernel, kinds, monkeypatch):
 
 def test_a_cube_with_a_long_length_is_split_along_every_axis():
     """Its unit vectors are too many, so this takes the mean square difference of neighbours instead."""
-    kernel, rng = hk.Exponential(5.0), np.random.default_rng(0)
+    kernel = hk.Exponential(5.0)
+    rng = np.random.default_rng(0)
     axes, embedding = Stationary(hk.Grid((18, 18, 18)), kernel).embedding()
     assert {axis.kind for axis in axes} == {SPLIT} and embedding.error <= 1e-6
     fields = np.array([embedding(rng.normal(size=embedding.draws)) for _ in range(30)]).reshape(
@@ -80,7 +81,8 @@ def test_a_cube_with_a_long_length_is_split_along_every_axis():
 
 
 def test_a_pure_wave_gets_a_short_cholesky_factor():
-    grid, kernel = hk.Grid((2000,)), hk.Custom(lambda h: np.cos(77.7 * h[:, 0]))
+    grid = hk.Grid((2000,))
+    kernel = hk.Custom(lambda h: np.cos(77.7 * h[:, 0]))
     generator = roots.CholeskyRoot(normalised(grid, kernel)[0], 1e-6)
     assert generator.draws == 2
     check_generator(generator, grid, kernel)
@@ -100,7 +102,8 @@ def test_the_lanczos_root_is_the_square_root(kernel):
 
 def test_the_last_resort_is_taken_with_a_warning(monkeypatch):
     monkeypatch.setattr(roots, "_MOST_ENTRIES", 1000)
-    grid, kernel = hk.Grid((7, 6)), hk.Exponential((9.0, 0.3), angle=30, nugget=0.01)
+    grid = hk.Grid((7, 6))
+    kernel = hk.Exponential((9.0, 0.3), angle=30, nugget=0.01)
     with pytest.warns(hk.KLEWarning, match="thousands of FFTs"):
         check_generator(Stationary(grid, kernel).generator(), grid, kernel)
 

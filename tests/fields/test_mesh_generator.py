@@ -51,11 +51,13 @@ def test_a_term_reports_the_covariance_of_its_linear_map(start):
     centres = np.vstack([cloud(300, 2), cloud(5, 2)])
     kernel = hk.Matern((0.3, 0.2), angle=20, variance=3)
     if start == "layered lattice":
-        centres[:, 1], kernel = np.rint(5 * centres[:, 1]), hk.Matern((0.15, 1.5), variance=3)
+        centres[:, 1] = np.rint(5 * centres[:, 1])
+        kernel = hk.Matern((0.15, 1.5), variance=3)
     term = Term(kernel, centres)
     first = Lattice.fitted(kernel, term.metric, term.places, 6000, 1e-3, 1e-10) if "lattice" in start else 60
     field = TermField(term, first, 20, np.arange(9) if "data" in start else None)
-    matrix, cells = linear_map(field), np.arange(len(centres))
+    matrix = linear_map(field)
+    cells = np.arange(len(centres))
     assert np.abs(matrix @ matrix.T - field.covariance(cells, np.eye(len(cells)))).max() < 1e-11
     assert np.abs(matrix @ matrix.T - dense(kernel, centres, cells)).max() < 3 * 5e-3
     assert np.array_equal(matrix[:5], matrix[-5:])
@@ -72,9 +74,11 @@ def test_a_term_reports_the_covariance_of_its_linear_map(start):
     ],
 )
 def test_a_separable_exponential_is_exact(centres, kernel):
-    term, cells = Term(kernel, centres), np.arange(len(centres))
+    term = Term(kernel, centres)
+    cells = np.arange(len(centres))
     field = SeparableField(term, separable_places(term))
-    matrix, exact = linear_map(field), dense(kernel, centres, cells)
+    matrix = linear_map(field)
+    exact = dense(kernel, centres, cells)
     assert np.abs(matrix @ matrix.T - exact).max() < 1e-12
     assert np.abs(field.covariance(cells, np.eye(len(cells))) - exact).max() < 1e-12
 
@@ -93,8 +97,10 @@ def test_a_separable_exponential_is_exact(centres, kernel):
 @pytest.mark.parametrize("count", [1, 2, 90])
 def test_a_small_mesh_is_exact(kernel, count):
     centres = np.vstack([cloud(count, 2), cloud(count // 2, 2)]) + 5e6
-    generator, cells = ScatteredField(centres, kernel), np.arange(len(centres))
-    matrix, exact = linear_map(generator), dense(kernel, centres, cells) / kernel([0, 0])
+    generator = ScatteredField(centres, kernel)
+    cells = np.arange(len(centres))
+    matrix = linear_map(generator)
+    exact = dense(kernel, centres, cells) / kernel([0, 0])
     assert np.abs(matrix @ matrix.T - exact).max() <= generator.error + 1e-13 <= 1e-6
     assert np.allclose(generator.covariance(exact[0]), matrix @ (matrix.T @ exact[0]), rtol=0, atol=1e-11)
 
@@ -152,7 +158,8 @@ def test_kriging_from_logs_does_not_magnify_the_error(shape, kernel, most):
 @pytest.mark.parametrize("length", [9.0, 900.0], ids=["lattice", "head"])
 def test_round_off_and_threads_leave_a_field_as_it_is(length):
     """Equal cells are all ties, and the sum is written the other way round."""
-    centres, terms = boxes(54, 50), [hk.Exponential(length), hk.Spherical((INF, 7))]
+    centres = boxes(54, 50)
+    terms = [hk.Exponential(length), hk.Spherical((INF, 7))]
     first = ScatteredField(centres, sum(terms))
     with threadpool_limits(2):
         nudges = 1 + 1e-15 * cloud(len(centres), 2)

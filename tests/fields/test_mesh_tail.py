@@ -11,14 +11,17 @@ from hpc_kle.kernels.interpolating import interpolated
 from scaling.speed.meshes import quadtree
 
 RANDOM = np.random.default_rng(3)
-CENTRES, VOLUMES = RANDOM.random((150, 2)) ** 2, RANDOM.uniform(1, 30, 150)
+CENTRES = RANDOM.random((150, 2)) ** 2
+VOLUMES = RANDOM.uniform(1, 30, 150)
 
 
 @pytest.mark.parametrize("kriging", ["simple", "ordinary"])
 def test_data_zones_and_a_scale_give_the_covariance_of_dense_kriging(kriging):
-    zones, scale = (CENTRES[:, 0] > 0.3).astype(int), 1 + CENTRES[:, 1]
+    zones = (CENTRES[:, 0] > 0.3).astype(int)
+    scale = 1 + CENTRES[:, 1]
     kernels = {0: hk.Matern(0.4, nu=2.5, variance=2), 1: hk.Spherical((0.6, 0.3), angle=20, nugget=0.1)}
-    wells, errors = np.arange(12), np.tile([0, 0, 0.2], 4)
+    wells = np.arange(12)
+    errors = np.tile([0, 0, 0.2], 4)
     data = hk.Data(CENTRES[wells], np.sin(wells), errors)
     kle = hk.solve(
         hk.Mesh(CENTRES, VOLUMES), kernels, 8, zones=zones, scale=scale, data=data, kriging=kriging
@@ -30,9 +33,11 @@ def test_data_zones_and_a_scale_give_the_covariance_of_dense_kriging(kriging):
 
     lags = CENTRES[:, None] - CENTRES
     prior = sum(k(lags) * np.outer(scale * (zones == z), scale * (zones == z)) for z, k in kernels.items())
-    system, across = prior[np.ix_(wells, wells)] + np.diag(errors**2), prior[wells]
+    system = prior[np.ix_(wells, wells)] + np.diag(errors**2)
+    across = prior[wells]
     if kriging == "ordinary":
-        system, across = np.pad(system, (0, 1), constant_values=1), np.vstack([across, np.ones(len(prior))])
+        system = np.pad(system, (0, 1), constant_values=1)
+        across = np.vstack([across, np.ones(len(prior))])
         system[-1, -1] = 0
     assert np.abs(fields.T @ fields - prior + across.T @ np.linalg.solve(system, across)).max() < 1e-8
     assert 0 < kle.tail_error < 1e-6
@@ -77,7 +82,8 @@ USERS = {
 @pytest.mark.parametrize("name", USERS)
 def test_a_file_gives_the_fields_of_a_users_kernel(name, tmp_path):
     kernel, kind, most = USERS[name]
-    table, lags = interpolated(kernel, CENTRES), CENTRES[:, None] - CENTRES
+    table = interpolated(kernel, CENTRES)
+    lags = CENTRES[:, None] - CENTRES
     assert isinstance(table, kind)
     assert np.array_equal(table(lags), table(-lags))
     assert np.abs(table(lags) - kernel(lags)).max() / table.variance <= 3 * table.error + 1e-15 <= most
@@ -96,7 +102,8 @@ def test_a_file_gives_the_fields_of_a_users_kernel(name, tmp_path):
 )
 def test_tables_in_three_dimensions(function, kind, most):
     centres = np.random.default_rng(0).random((100, 3))
-    table, lags = interpolated(hk.Custom(function), centres), centres[:, None] - centres
+    table = interpolated(hk.Custom(function), centres)
+    lags = centres[:, None] - centres
     assert type(table) is kind
     assert np.abs(table(lags) - hk.Custom(function)(lags)).max() <= 3 * table.error
     assert table.error <= most

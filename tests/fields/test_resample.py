@@ -23,7 +23,8 @@ def centres(grid):
 
 
 def slow(grid, field, point, how, sides=None):
-    h, low = np.array(grid.spacing), np.array(grid.origin)
+    h = np.array(grid.spacing)
+    low = np.array(grid.origin)
     if how != "mean" and ((point < low) | (point > low + grid.extent)).any():
         return np.nan
     total = weights = 0.0
@@ -37,7 +38,8 @@ def slow(grid, field, point, how, sides=None):
                 centre - h / 2, point - sides / 2
             )
         weight = np.prod(np.maximum(along, 0))
-        total, weights = total + weight * value, weights + weight
+        total = total + weight * value
+        weights = weights + weight
     return total / weights if weights else np.nan
 
 
@@ -46,7 +48,8 @@ def slow(grid, field, point, how, sides=None):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_against_a_slow_loop(shape, how, block, monkeypatch):
     monkeypatch.setattr(module, "_WEIGHTS", block)
-    d, rng = len(shape), np.random.default_rng(0)
+    d = len(shape)
+    rng = np.random.default_rng(0)
     grid = masked(shape, 1, extent=(3, 2, 1)[:d], origin=(10, -4, 1)[:d])
     to = masked((7, 8, 3)[:d], 2, extent=(3.53, 1.71, 1.37)[:d], origin=(9.61, -3.87, 0.93)[:d])
     values = np.where(grid.mask, rng.normal(size=(2, 1, *shape)), rng.choice([np.nan, np.inf, 1e300], shape))
@@ -60,7 +63,8 @@ def test_against_a_slow_loop(shape, how, block, monkeypatch):
 @pytest.mark.parametrize(("how", "method"), [("cell", "nearest"), ("linear", "linear")])
 @pytest.mark.parametrize("shape", [(9,), (6, 5), (4, 3, 5)], ids=str)
 def test_against_scipy(shape, how, method):
-    grid, rng = hk.Grid(shape, spacing=(2, 3, 0.5)[: len(shape)], origin=-7), np.random.default_rng(0)
+    grid = hk.Grid(shape, spacing=(2, 3, 0.5)[: len(shape)], origin=-7)
+    rng = np.random.default_rng(0)
     field = rng.normal(size=shape)
     points = np.column_stack([rng.uniform(axis[0], axis[-1], 500) for axis in grid.centres()])
     expected = RegularGridInterpolator(grid.centres(), field, method)(points)
@@ -70,7 +74,8 @@ def test_against_scipy(shape, how, method):
 @pytest.mark.parametrize("how", ["cell", "linear", "mean"])
 def test_round_off_gives_no_inactive_cell_a_value_and_loses_no_edge(how):
     box = {"spacing": (0.1, 0.7), "origin": (5e6 + 0.3, 0.1)}
-    grid, whole = masked((30, 20), 0, **box), hk.Grid((30, 20), **box)
+    grid = masked((30, 20), 0, **box)
+    whole = hk.Grid((30, 20), **box)
     field = grid.unpack(np.arange(grid.n_active))
     np.testing.assert_array_equal(hk.resample(grid, field, whole, how), field)
     if how != "mean":
@@ -80,7 +85,8 @@ def test_round_off_gives_no_inactive_cell_a_value_and_loses_no_edge(how):
 
 
 def test_refining_and_coarsening_gives_the_field_back():
-    coarse, fine = hk.Grid((3, 5, 1)), hk.Grid((9, 10, 1))
+    coarse = hk.Grid((3, 5, 1))
+    fine = hk.Grid((9, 10, 1))
     field = np.random.default_rng(0).normal(size=coarse.shape)
     refined = hk.resample(coarse, field, fine)
     np.testing.assert_allclose(hk.resample(fine, refined, coarse, "mean"), field)
@@ -88,7 +94,8 @@ def test_refining_and_coarsening_gives_the_field_back():
 
 
 def test_kinds_of_input():
-    grid, field = hk.Grid((2, 2)), np.array([[1, 2], [3, np.nan]], "f4")
+    grid = hk.Grid((2, 2))
+    field = np.array([[1, 2], [3, np.nan]], "f4")
     table = pd.DataFrame({"x": [0.75, 0.25], "y": [0.25, 0.25]})
     for points in (table, [table.x, table.y], table.to_numpy().tolist()):
         found = hk.resample(grid, field, points, "Linear")
@@ -125,7 +132,8 @@ def test_mistakes(shape, to, how, message):
 
 
 def test_memory_beside_the_result_is_bounded():
-    grid, points = hk.Grid((20, 20, 20)), np.random.default_rng(0).random((1_500_000, 3))
+    grid = hk.Grid((20, 20, 20))
+    points = np.random.default_rng(0).random((1_500_000, 3))
     tracemalloc.start()
     result = hk.resample(grid, np.ones((2, *grid.shape)), points, "linear")
     _, peak = tracemalloc.get_traced_memory()

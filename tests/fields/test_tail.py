@@ -25,7 +25,8 @@ def unit_vector(seed, index, out):
 
 @pytest.mark.parametrize("modes", [1, 12, GRID.n_active])
 def test_modes_and_tail_together_have_the_whole_covariance(modes, monkeypatch):
-    kle, matrix = hk.solve(GRID, KERNEL, modes), dense_matrix(GRID, KERNEL)
+    kle = hk.solve(GRID, KERNEL, modes)
+    matrix = dense_matrix(GRID, KERNEL)
     monkeypatch.setattr(streams, "tail_noise", unit_vector)
     columns = np.vstack([kle.tail(kle._whole.draws)[:, GRID.mask], kle.field(np.eye(modes))[:, GRID.mask]])
     assert np.abs(columns.T @ columns - matrix).max() <= 2.1 * kle.tail_error <= 2.1e-6
@@ -34,14 +35,16 @@ def test_modes_and_tail_together_have_the_whole_covariance(modes, monkeypatch):
 
 def test_a_whole_field_is_its_field_and_its_tail_and_projects_back():
     kle = hk.solve(GRID, KERNEL, 12)
-    whole, xi = kle.sample(40, 3, start=2, mean=1.5, log=10, tail=True), kle.coefficients(40, 3, 2)
+    whole = kle.sample(40, 3, start=2, mean=1.5, log=10, tail=True)
+    xi = kle.coefficients(40, 3, 2)
     np.testing.assert_allclose(np.log10(whole), kle.field(xi, 1.5) + kle.tail(40, 3, 2), atol=1e-12)
     np.testing.assert_allclose(kle.project(whole, 1.5, log=10), xi, atol=1e-11)
     assert (np.isnan(whole) == ~GRID.mask).all()
 
 
 def test_tails_are_independent_of_the_coefficients_and_of_each_other():
-    kle, count = hk.solve(GRID, KERNEL, 5), 4000
+    kle = hk.solve(GRID, KERNEL, 5)
+    count = 4000
     tails = kle.tail(count, 1)[:, GRID.mask]
     correlations = np.corrcoef(np.hstack([kle.coefficients(count, 1), np.roll(tails, 1, 0)]).T, tails.T)
     assert np.abs(correlations[: -GRID.n_active, -GRID.n_active :]).max() < 4.7 / np.sqrt(count)

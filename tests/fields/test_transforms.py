@@ -11,9 +11,11 @@ import hpc_kle as hk
 from hpc_kle.fields import streams
 from hpc_kle.transform_text import as_transform, transform_text
 
-GRID, KERNEL = hk.Grid((14, 12), mask="l-shape"), hk.Exponential(0.25)
+GRID = hk.Grid((14, 12), mask="l-shape")
+KERNEL = hk.Exponential(0.25)
 POINTS = np.array([[0.1, 0.1], [0.8, 0.2], [0.2, 0.9], [0.4, 0.4], [0.3, 0.65], [0.6, 0.1]])
-POROSITY, BETA = np.array([0.05, 0.21, 0.12, 0.3, 0.08, 0.15]), stats.beta(2, 5, scale=0.5)
+POROSITY = np.array([0.05, 0.21, 0.12, 0.3, 0.08, 0.15])
+BETA = stats.beta(2, 5, scale=0.5)
 pytestmark = pytest.mark.filterwarnings("error::hpc_kle.errors.KLEWarning")
 
 
@@ -36,7 +38,8 @@ def test_a_field_is_the_quantile_of_the_gaussian_one(plain, tail):
     gaussian = plain.sample(3, 1, mean=0.2, tail=tail)
     fields = plain.sample(3, 1, mean=0.2, tail=tail, transform=BETA)
     np.testing.assert_allclose(fields, BETA.ppf(stats.norm.cdf(gaussian)), rtol=1e-11)
-    xi, tails = plain.coefficients(3, 1), plain.tail(3, 1) if tail else None
+    xi = plain.coefficients(3, 1)
+    tails = plain.tail(3, 1) if tail else None
     np.testing.assert_allclose(plain.field(xi, 0.2, transform=BETA, tail=tails), fields, rtol=1e-11)
     np.testing.assert_allclose(plain.project(fields, 0.2, transform=BETA), xi, atol=1e-9)
 
@@ -47,7 +50,8 @@ def test_a_field_is_the_quantile_of_the_gaussian_one(plain, tail):
     + [(stats.Normal(mu=3, sigma=2), lambda g: 3 + 2 * g) for _ in range(hasattr(stats, "Normal"))],
 )
 def test_both_tails_keep_their_precision(source, exact):
-    transform, scores = as_transform(source), np.array([-30, -12, -8.5, -1, 0, 1, 8.5, 12, 30])
+    transform = as_transform(source)
+    scores = np.array([-30, -12, -8.5, -1, 0, 1, 8.5, 12, 30])
     np.testing.assert_allclose(transform.to_field(scores), exact(scores), rtol=1e-12)
     np.testing.assert_allclose(transform.to_gaussian(exact(scores)), scores, rtol=1e-12, atol=1e-15)
     assert np.isfinite(transform.to_field([-1e3, 1e3])).all()
@@ -202,7 +206,8 @@ def test_no_two_seeds_share_a_stream(plain):
 def test_each_realisation_may_have_its_own_mean(keys):
     kle = hk.solve(GRID, KERNEL, 8, **keys, data=hk.Data(POINTS, POROSITY) if keys else None)
     means = np.random.default_rng(0).normal(0, 0.3, (35, *GRID.shape))
-    fields, xi = kle.sample(35, 1, mean=means, tail=True), kle.coefficients(35, 1)
+    fields = kle.sample(35, 1, mean=means, tail=True)
+    xi = kle.coefficients(35, 1)
     for i in (0, 34):
         np.testing.assert_array_equal(fields[i], kle.sample(1, 1, start=i, mean=means[i], tail=True)[0])
     np.testing.assert_allclose(kle.project(fields, means), xi, atol=1e-9)
@@ -213,7 +218,8 @@ def test_each_realisation_may_have_its_own_mean(keys):
 
 
 def test_an_array_that_lies_on_the_grid_is_never_a_mean_for_each():
-    kle, levels = hk.solve(hk.Grid((4, 3)), KERNEL, 2), np.arange(4.0)
+    kle = hk.solve(hk.Grid((4, 3)), KERNEL, 2)
+    levels = np.arange(4.0)
     centred = kle.sample(4, 1)
     np.testing.assert_allclose(kle.sample(4, 1, mean=levels), centred + levels[:, None], atol=1e-14)
     levels = levels.reshape(4, 1, 1)
@@ -222,8 +228,11 @@ def test_an_array_that_lies_on_the_grid_is_never_a_mean_for_each():
 
 def test_co_simulation_is_cokriging():
     """The manual's recipe, against the joint distribution of both properties given both sets of wells."""
-    grid, rho, count = hk.Grid((7, 6)), 0.7, 1500
-    first, second = np.array([0.5, -1.0, 0.2, 1.4, -0.3, 0.8]), np.array([0.9, -0.2, -0.6])
+    grid = hk.Grid((7, 6))
+    rho = 0.7
+    count = 1500
+    first = np.array([0.5, -1.0, 0.2, 1.4, -0.3, 0.8])
+    second = np.array([0.9, -0.2, -0.6])
     residual = hk.Exponential(0.15, variance=1 - rho**2)
     porosity = hk.solve(grid, KERNEL, 5, data=hk.Data(POINTS, first))
     permeability = hk.solve(grid, residual, 5, data=hk.Data(POINTS[:3], second))
@@ -232,9 +241,11 @@ def test_co_simulation_is_cokriging():
     assert np.abs(at_wells(grid, a) - first).max() < 1e-8
     assert np.abs(at_wells(grid, b)[:, :3] - second).max() < 1e-8
 
-    centres, cells = grid.points().reshape(-1, 2), grid.locate(POINTS)
+    centres = grid.points().reshape(-1, 2)
+    cells = grid.locate(POINTS)
     k, r = (kernel(centres[:, None] - centres) for kernel in (KERNEL, residual))
-    joint, known = np.block([[k, rho * k], [rho * k, rho**2 * k + r]]), np.append(cells, 42 + cells[:3])
+    joint = np.block([[k, rho * k], [rho * k, rho**2 * k + r]])
+    known = np.append(cells, 42 + cells[:3])
     gain = np.linalg.solve(joint[np.ix_(known, known)], joint[known]).T
     drawn = np.hstack([a.reshape(count, -1), b.reshape(count, -1)])
     assert np.abs(drawn.mean(0) - gain @ np.append(first, second)).max() < 4 / count**0.5

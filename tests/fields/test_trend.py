@@ -28,11 +28,14 @@ from tests.oracle import (
     wells,
 )
 
-GRID, KERNEL = hk.Grid((13, 11), mask=lopsided((13, 11))), hk.Exponential(0.3, variance=1.7)
+GRID = hk.Grid((13, 11), mask=lopsided((13, 11)))
+KERNEL = hk.Exponential(0.3, variance=1.7)
 X, Y = np.indices(GRID.shape)
-ZONES, HEIGHT = 3 + 2 * (X // 5), np.sin(X / 3) + Y**2 / 50
+ZONES = 3 + 2 * (X // 5)
+HEIGHT = np.sin(X / 3) + Y**2 / 50
 DATA = wells(GRID, 18, [0, 0, 0.3] * 6)
-ONE, IN_ZONE = np.ones(GRID.shape), [label == ZONES for label in (3, 5, 7)]
+ONE = np.ones(GRID.shape)
+IN_ZONE = [label == ZONES for label in (3, 5, 7)]
 # Arguments of `solve`, and functions that span their trend.
 TRENDS = {
     "linear": ({"trend": "linear"}, [ONE, X, Y]),
@@ -66,10 +69,8 @@ def test_modes_mean_and_variance_are_those_of_the_textbook(name, stored, monkeyp
     monkeypatch.setattr(conditioned, "_MOST_STORED", 2**25 * stored)
     monkeypatch.setattr(conditioned, "_BATCH", 2 * GRID.n_active)
     options, _ = TRENDS[name]
-    kle, (weights, matrix) = (
-        hk.solve(GRID, KERNEL, 9, data=DATA, **options),
-        dense(GRID, KERNEL, DATA, *TRENDS[name]),
-    )
+    kle = hk.solve(GRID, KERNEL, 9, data=DATA, **options)
+    weights, matrix = dense(GRID, KERNEL, DATA, *TRENDS[name])
     check_pairs(matrix, kle.eigenvalues, kle.eigenvectors.T)
     np.testing.assert_allclose(kle.variance(tail=True)[GRID.mask], matrix.diagonal(), atol=1e-11)
     np.testing.assert_allclose(kle.trace, matrix.trace(), rtol=1e-11)
@@ -93,11 +94,10 @@ def test_whole_fields_have_the_uncertainty_of_the_trend(name):
 def test_the_error_of_a_tail_is_measured_through_the_trend():
     options, functions = TRENDS["everything"]
     matrix = covariance(Model.checked(GRID, KERNEL, data=DATA, **options))
-    prior, weights = (
-        prior_matrix(GRID, KERNEL, options["scale"], ZONES),
-        dense(GRID, KERNEL, DATA, options, functions)[0],
-    )
-    variance, error = np.maximum(prior.diagonal(), matrix.diagonal()), 1e-6 * np.eye(GRID.n_active)
+    prior = prior_matrix(GRID, KERNEL, options["scale"], ZONES)
+    weights = dense(GRID, KERNEL, DATA, options, functions)[0]
+    variance = np.maximum(prior.diagonal(), matrix.diagonal())
+    error = 1e-6 * np.eye(GRID.n_active)
     conditioning = np.eye(GRID.n_active)
     conditioning[:, cells_of(GRID, DATA)] -= weights
     largest = np.abs(conditioning @ error @ conditioning.T / np.sqrt(np.outer(variance, variance))).max()
@@ -107,8 +107,10 @@ def test_the_error_of_a_tail_is_measured_through_the_trend():
 
 @pytest.mark.parametrize("external", [False, True])
 def test_gstools_agrees(external):
-    centres, cells = cell_centres(GRID), cells_of(GRID, DATA)
-    model, height = gstools.Exponential(dim=2, var=1.7, len_scale=0.3), HEIGHT[GRID.mask]
+    centres = cell_centres(GRID)
+    cells = cells_of(GRID, DATA)
+    model = gstools.Exponential(dim=2, var=1.7, len_scale=0.3)
+    height = HEIGHT[GRID.mask]
     if external:
         theirs = gstools.krige.ExtDrift(model, centres[cells].T, DATA.values, height[cells])
         mean, variance = theirs(centres.T, ext_drift=height)
@@ -122,14 +124,17 @@ def test_gstools_agrees(external):
 
 def test_a_mesh_takes_every_term(tmp_path):
     rng = np.random.default_rng(0)
-    centres, volumes = rng.random((300, 2)), rng.uniform(0.5, 2, 300)
-    zones, height = centres[:, 0] > 0.6, np.sin(5 * centres[:, 1])
+    centres = rng.random((300, 2))
+    volumes = rng.uniform(0.5, 2, 300)
+    zones = centres[:, 0] > 0.6
+    height = np.sin(5 * centres[:, 1])
     data = hk.Data(centres[:15], rng.normal(size=15), [0, 0, 0.2] * 5)
     mesh = hk.Mesh(centres, volumes)
     hk.solve(mesh, KERNEL, 6, data=data, zones=zones, trend=["zones", "linear", height]).save(
         tmp_path / "a.h5"
     )
-    kle, prior = hk.load(tmp_path / "a.h5"), KERNEL(centres[:, None] - centres) * (zones[:, None] == zones)
+    kle = hk.load(tmp_path / "a.h5")
+    prior = KERNEL(centres[:, None] - centres) * (zones[:, None] == zones)
     weights, matrix = universal_kriging(prior, np.arange(15), data.error, [zones, ~zones, *centres.T, height])
     roots = np.sqrt(volumes / volumes.mean())
     check_pairs(matrix * np.outer(roots, roots), kle.eigenvalues, kle.eigenvectors.T * roots, 1e-6)
@@ -158,8 +163,10 @@ def test_large_weights_do_not_magnify_the_error_of_a_product_on_a_mesh(kernel, b
 
 def test_the_coarse_route_takes_every_term(eager, monkeypatch, tmp_path):
     monkeypatch.setattr(modes, "_LEAST_COMPACT", 0)
-    grid, kernel = hk.Grid((43, 39), mask=lopsided((43, 39))), hk.Matern(0.4, 3.5)
-    (x, y), data = np.indices(grid.shape), wells(grid, 12, [0, 0, 0.1] * 4)
+    grid = hk.Grid((43, 39), mask=lopsided((43, 39)))
+    kernel = hk.Matern(0.4, 3.5)
+    x, y = np.indices(grid.shape)
+    data = wells(grid, 12, [0, 0, 0.1] * 4)
     rough = np.random.default_rng(0).normal(size=grid.shape)
     options = {"zones": x > 20, "scale": 1 + x / 50, "trend": ["zones", "linear", rough]}
     kle = hk.solve(grid, kernel, 14, data=data, tol=1e-5, **options)
@@ -189,14 +196,16 @@ def test_map_coordinates_lose_nothing(kind):
 
 
 def test_a_coordinate_that_adds_nothing_is_left_out():
-    flat, layered = hk.Grid((6, 5, 1)), hk.Grid((6, 5, 2))
+    flat = hk.Grid((6, 5, 1))
+    layered = hk.Grid((6, 5, 2))
     assert Model.checked(flat, KERNEL, data=wells(flat, 5), trend="linear").terms.count == 3
     options = {"data": wells(layered, 12), "trend": ["linear", "zones"], "zones": [[[1, 2]]]}
     assert Model.checked(layered, KERNEL, **options).terms.count == 4
 
 
 def test_bare_points_give_orthogonal_terms_that_span_the_trend():
-    points, depth = 5e6 + np.random.default_rng(0).random((9, 2)), np.arange(9.0)
+    points = 5e6 + np.random.default_rng(0).random((9, 2))
+    depth = np.arange(9.0)
     terms = Terms.at_points(Trend.checked(["linear", depth], 9), points).at()
     np.testing.assert_allclose(terms @ terms.T, 9 * np.eye(4), atol=1e-12)
     functions = np.vstack([points.T - 5e6, depth])
@@ -246,19 +255,22 @@ def test_unusable_trends_are_refused_by_name(options, message):
 
 @pytest.mark.parametrize("case", ["no variance", "infinite length", "zones"])
 def test_exact_data_that_are_redundant_but_for_the_trend_fix_it(case):
-    grid, kernel = hk.Grid((6, 4), spacing=1), hk.Exponential((3, np.inf))
+    grid = hk.Grid((6, 4), spacing=1)
+    kernel = hk.Exponential((3, np.inf))
     x, y = np.indices(grid.shape)
-    flat, options, functions = np.array([0, 2, 9, 22]), {"trend": "linear"}, [x >= 0, x, y]
+    flat = np.array([0, 2, 9, 22])
+    options = {"trend": "linear"}
+    functions = [x >= 0, x, y]
     if case == "no variance":
-        kernel, options["scale"] = hk.Exponential(3), 1.0 * (x > 2)
+        kernel = hk.Exponential(3)
+        options["scale"] = 1.0 * (x > 2)
     elif case == "zones":
-        flat, functions = np.array([0, 1, 12, 14, 20]), [x > 2, x <= 2]
+        flat = np.array([0, 1, 12, 14, 20])
+        functions = [x > 2, x <= 2]
         options = {"trend": "zones", "zones": x > 2, "scale": 1.0 + y}
     data = hk.Data(grid.points().reshape(-1, 2)[flat], [6.0, 7.0, 5.0, 8.0, 6.5][: len(flat)])
-    kle, (weights, matrix) = (
-        hk.solve(grid, kernel, 2, data=data, **options),
-        dense(grid, kernel, data, options, functions),
-    )
+    kle = hk.solve(grid, kernel, 2, data=data, **options)
+    weights, matrix = dense(grid, kernel, data, options, functions)
     assert covariance(model_of(kle)).kriging.offset
     np.testing.assert_allclose(estimate(kle).ravel(), weights @ data.values, atol=1e-10)
     np.testing.assert_allclose(kle.variance(tail=True).ravel(), matrix.diagonal(), atol=1e-10)
@@ -267,8 +279,10 @@ def test_exact_data_that_are_redundant_but_for_the_trend_fix_it(case):
 
 
 def test_close_data_may_differ_where_a_term_does_but_not_otherwise():
-    grid, kernel = hk.Grid(400), hk.SquaredExponential(0.3)
-    flat, rough = np.array([20, 150, 151, 152, 280, 390]), np.random.default_rng(1).normal(size=400)
+    grid = hk.Grid(400)
+    kernel = hk.SquaredExponential(0.3)
+    flat = np.array([20, 150, 151, 152, 280, 390])
+    rough = np.random.default_rng(1).normal(size=400)
     points = grid.points()[flat]
     values = np.sin(3 * points[:, 0]) + 2 * rough[flat]
     kle = hk.solve(grid, kernel, 2, data=hk.Data(points, values), trend=["constant", rough])

@@ -37,8 +37,10 @@ KERNELS = {
     ids=lambda value: "given" if isinstance(value, np.ndarray) else str(value),
 )
 def test_every_combination(solver, zones, scale, kriging, tmp_path):
-    kernel, options = KERNELS[0] if zones is None else KERNELS, {"zones": zones, "scale": scale}
-    matrix, mean = prior_matrix(GRID, kernel, scale, zones), np.zeros(GRID.n_active)
+    kernel = KERNELS[0] if zones is None else KERNELS
+    options = {"zones": zones, "scale": scale}
+    matrix = prior_matrix(GRID, kernel, scale, zones)
+    mean = np.zeros(GRID.n_active)
     largest = matrix.max()  # the bound is a share of the variance before the data
     if kriging:
         options |= {"data": wells(GRID, 9, 0.1), "kriging": kriging}
@@ -62,7 +64,8 @@ def test_every_combination(solver, zones, scale, kriging, tmp_path):
 
 @pytest.mark.parametrize("modes", [1, 5, 49, 60])
 def test_equal_zones_repeat_their_eigenvalues_and_every_solver_gives_the_same_modes(modes):
-    grid, kernel = hk.Grid((28, 21)), hk.Exponential(0.2)
+    grid = hk.Grid((28, 21))
+    kernel = hk.Exponential(0.2)
     zones = np.add.outer(np.arange(28) // 4 * 7, np.arange(21) // 3)
     first, *others = (hk.solve(grid, kernel, modes, zones=zones, solver=solver) for solver in SOLVERS)
     check_expansion(first, matrix=prior_matrix(grid, kernel, zones=zones))
@@ -72,7 +75,8 @@ def test_equal_zones_repeat_their_eigenvalues_and_every_solver_gives_the_same_mo
 
 
 def test_zones_are_solved_on_their_own_boxes_with_their_own_reductions():
-    grid, zones = hk.Grid((60, 40)), np.arange(60)[:, None] // 20
+    grid = hk.Grid((60, 40))
+    zones = np.arange(60)[:, None] // 20
     kernel = {0: hk.SquaredExponential(0.1), 1: hk.Exponential(0.1), 2: hk.Exponential(0.1, variance=1e-9)}
     scale = np.broadcast_to(1.0 + zones, grid.shape)
     kle = hk.solve(grid, kernel, 30, zones=zones, scale=scale)
@@ -89,7 +93,8 @@ def test_a_scale_of_zero_leaves_the_mean(solver):
 
 
 def test_a_mean_broadcasts_where_that_is_unambiguous():
-    kle, layers = hk.solve(hk.Grid((6, 5, 3)), hk.Exponential(0.3), 2), np.array([1.0, 2.0, 4.0])
+    kle = hk.solve(hk.Grid((6, 5, 3)), hk.Exponential(0.3), 2)
+    layers = np.array([1.0, 2.0, 4.0])
     for mean in (layers.reshape(1, 1, 3), layers):
         np.testing.assert_array_equal(kle.field([0, 0], mean), np.broadcast_to(layers, (6, 5, 3)))
     with pytest.raises(hk.InputError, match=r"reshape it to \(1, 1, 3\) or \(3, 1, 1\)"):

@@ -8,13 +8,15 @@ import hpc_kle as hk
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The .* data cannot fix")
 KERNEL = hk.Exponential(10)
 RANDOM = np.random.default_rng(3)
-POINTS, DRIFT = RANDOM.uniform(0, 100, (60, 2)), RANDOM.uniform(0, 1, 60)
+POINTS = RANDOM.uniform(0, 100, (60, 2))
+DRIFT = RANDOM.uniform(0, 1, 60)
 SCORES = np.linalg.cholesky(KERNEL(POINTS[:, None] - POINTS)) @ RANDOM.normal(size=60)
 
 
 @pytest.mark.parametrize("use", [hk.fit, hk.plots.variogram])
 def test_the_grounds_elevation_is_not_taken_for_z_in_silence(use, tmp_path):
-    path, table = tmp_path / "soil.csv", np.column_stack([POINTS, DRIFT, SCORES])
+    path = tmp_path / "soil.csv"
+    table = np.column_stack([POINTS, DRIFT, SCORES])
     np.savetxt(path, table, delimiter=",", header="x,y,elev,value", comments="")
     with pytest.warns(hk.KLEWarning, match="'elev' was read as z"):
         use(hk.read_data(path), KERNEL)

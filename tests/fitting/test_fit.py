@@ -51,7 +51,8 @@ def rated(kernel, data):
     ids=["one", "combined"],
 )
 def test_the_likelihood_with_errors_and_a_trend_at_large_coordinates(kernel):
-    near, drift = wells(count=40, error=np.linspace(0, 0.5, 40)), np.sin(np.arange(40))
+    near = wells(count=40, error=np.linspace(0, 0.5, 40))
+    drift = np.sin(np.arange(40))
     data = hk.Data(near.points + 5e6, 10**near.values, near.error)
     found = hk.fit(data, kernel, log=10, trend=["linear", drift], free=[])
     terms = np.column_stack([np.ones(40), near.points, drift])
@@ -86,12 +87,16 @@ def test_on_cells_the_covariance_is_that_of_solve(name):
     )
     if name == "mesh":
         grid = hk.Mesh(hk.Grid((6, 5, 3), spacing=(10, 12, 5)).points()).with_geometry(grid.geometry)
-    kernel, random = hk.Exponential((40, 15, 8), azimuth=70, dip=10, nugget=0.2), np.random.default_rng(0)
-    zones, scale = 1 + (np.indices(grid.shape)[0] > 2), random.uniform(1, 2, grid.shape)
+    kernel = hk.Exponential((40, 15, 8), azimuth=70, dip=10, nugget=0.2)
+    random = np.random.default_rng(0)
+    zones = 1 + (np.indices(grid.shape)[0] > 2)
+    scale = random.uniform(1, 2, grid.shape)
     kle = hk.solve(grid, kernel, grid.n_active, zones=zones, scale=scale)
     covariance = (kle.eigenvectors * kle.eigenvalues) @ kle.eigenvectors.T
-    cells, values = random.choice(grid.n_active, 35, replace=False), random.normal(size=35)
-    points, layer = grid.points()[grid.mask][cells, :2] + 1, 3 - np.argwhere(grid.mask)[cells, 2]
+    cells = random.choice(grid.n_active, 35, replace=False)
+    values = random.normal(size=35)
+    points = grid.points()[grid.mask][cells, :2] + 1
+    layer = 3 - np.argwhere(grid.mask)[cells, 2]
     # Each cell has two data. Their mean has an error of variance 0.02.
     data = hk.Data(np.tile(points, (2, 1)), np.append(values + 1, values - 1), 0.2, layer=np.tile(layer, 2))
     found = hk.fit(data, kernel, grid, trend="zones", free=[], zones=zones, scale=scale)
@@ -182,7 +187,8 @@ def test_a_sum_is_at_least_as_likely_as_the_truth():
 
 
 def test_a_transform_is_the_same_as_fitting_the_scores():
-    scores, beta = wells(count=40), scipy.stats.beta(2, 5)
+    scores = wells(count=40)
+    beta = scipy.stats.beta(2, 5)
     data = hk.Data(scores.points, beta.ppf(scipy.special.ndtr((scores.values - 3) / 2)))
     expected = hk.fit(hk.Data(scores.points, (scores.values - 3) / 2), TRUTH)
     assert hk.fit(data, TRUTH, transform=beta).log_likelihood == pytest.approx(expected.log_likelihood)
@@ -211,7 +217,8 @@ def test_a_length_along_which_the_data_do_not_differ_stays():
 
 def test_many_data_are_thinned_but_keep_the_trend(monkeypatch):
     monkeypatch.setattr(estimate, "MOST_DATA", 60)
-    data, lone = wells(count=400), 1.0 * (np.arange(400) == 123)
+    data = wells(count=400)
+    lone = 1.0 * (np.arange(400) == 123)
     with pytest.warns(hk.KLEWarning, match="400 places.* used 60"):
         found = hk.fit(data, TRUTH, trend=["constant", lone], free="variance")
     assert found.n_data == 60
@@ -279,7 +286,8 @@ def test_the_command_prints_keys_that_a_job_takes(flags, kernel, arguments, tmp_
     result = CliRunner().invoke(main, f"fit --data w.csv --log 10 --kernel matern {flags}")
     assert result.exit_code == 0, result.output
     assert Path("v.png").exists() == ("--plot" in flags)
-    keys, found = tomllib.loads(result.stdout), hk.fit(data, kernel, log=10, **arguments)
+    keys = tomllib.loads(result.stdout)
+    found = hk.fit(data, kernel, log=10, **arguments)
     assert (
         keys.get("trend") == ["linear"] if arguments else keys["mean"] == pytest.approx(found.mean, rel=1e-5)
     )

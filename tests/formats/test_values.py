@@ -27,7 +27,8 @@ def read(*names, grid=GRID):
 @pytest.mark.parametrize("name", ["a.asc", "a.ref", "a.grdecl", "a.inc"])
 @pytest.mark.filterwarnings("ignore:No name was given")
 def test_what_export_writes_comes_back(name):
-    deep, values = hk.Grid((3, 2, 4), spacing=10), np.arange(24.0).reshape(3, 2, 4) / 4
+    deep = hk.Grid((3, 2, 4), spacing=10)
+    values = np.arange(24.0).reshape(3, 2, 4) / 4
     np.testing.assert_array_equal(read(*hk.export(name, GRID, VALUES)), VALUES)
     np.testing.assert_array_equal(read(*hk.export(f"deep{name}", deep, values), grid=deep), values)
 

@@ -9,7 +9,8 @@ from hpc_kle.geometry.elements import Elements
 from hpc_kle.geometry.layers import Layers
 from hpc_kle.geometry.plans import Polygons, Rectangles
 
-ORIGIN, TURN = (512_000.0, 4_100_000.0), 25.0
+ORIGIN = (512_000.0, 4_100_000.0)
+TURN = 25.0
 
 
 def surfaces(x, y):
@@ -50,7 +51,8 @@ def deck_arrays(shape=(5, 4, 3), fan=0.1, mirrored=False):
     x, y = np.meshgrid(np.linspace(0, 300, nx + 1), np.linspace(0, 200, ny + 1))
     x = x + 8 * np.sin(y / 50)
     y = -y if mirrored else y
-    upper, lower = [x, y, 0 * x + 900], [x + 60 + fan * x, y + 20 + fan * y * x / 300, 0 * x + 1200]
+    upper = [x, y, 0 * x + 900]
+    lower = [x + 60 + fan * x, y + 20 + fan * y * x / 300, 0 * x + 1200]
     coord = np.moveaxis([upper, lower], (0, 1), (2, 3))
     x, y = (np.repeat(np.repeat(a, 2, 0), 2, 1)[1:-1, 1:-1] for a in (x, y))
     throw = 14.0 * (np.arange(2 * nx) >= 2 * (nx // 2))

@@ -59,10 +59,12 @@ def flopy_nodes(grid, points):
 
 
 def test_uneven_columns_and_layers_agree_with_flopy():
-    delr, delc = np.array([90.0, 10, 35, 65, 100]), np.array([20.0, 130, 50])
+    delr = np.array([90.0, 10, 35, 65, 100])
+    delc = np.array([20.0, 130, 50])
     z = surfaces(*np.meshgrid(delr.cumsum() - delr / 2, 200 - delc.cumsum() + delc / 2))
     theirs = flopy.discretization.StructuredGrid(delc, delr, z[0], z[1:], **PLACE)
-    ours, points = Layers(Rectangles(delr, delc), z[:-1], z[1:], TURNED), scattered(600)
+    ours = Layers(Rectangles(delr, delc), z[:-1], z[1:], TURNED)
+    points = scattered(600)
     expected = flopy_nodes(theirs, points)
     assert nodes_of(ours, points).tolist() == expected and len(set(expected)) > 25
     centres = np.stack(np.broadcast_arrays(*theirs.xyzcellcenters), axis=-1).reshape(-1, 3)
@@ -73,7 +75,8 @@ def test_uneven_columns_and_layers_agree_with_flopy():
 
 
 def test_polygons_agree_with_flopy_as_layers_and_as_single_prisms():
-    (vertices, corners), ours = quadtree(), polygon_layers(TURNED)
+    vertices, corners = quadtree()
+    ours = polygon_layers(TURNED)
     z = surfaces(*ours.plan.centres().T)
     cell2d = [[n, *ours.plan.centres()[n], len(ring), *ring] for n, ring in enumerate(corners)]
     numbered = [[n, *vertex] for n, vertex in enumerate(vertices)]
@@ -116,7 +119,8 @@ def test_corner_points_agree_with_opm(tmp_path, fan, mirrored):
     ecl = pytest.importorskip("opm.io.ecl")
     shape = nx, ny, nz = 5, 4, 3
     coord, zcorn = deck_arrays(shape, fan, mirrored)
-    coord, zcorn = coord.astype(np.float32), zcorn.astype(np.float32)
+    coord = coord.astype(np.float32)
+    zcorn = zcorn.astype(np.float32)
     file = ecl.EclOutput(str(tmp_path / "M.EGRID"))
     file.write("GRIDHEAD", np.array([1, nx, ny, nz, *[0] * 20, 1, *[0] * 75], np.int32))
     file.write("COORD", coord)
@@ -127,7 +131,8 @@ def test_corner_points_agree_with_opm(tmp_path, fan, mirrored):
     corners = corners.transpose(0, 2, 1) * (1, 1, -1)
 
     ours = type(corner_points())(shape, coord, zcorn, FEET)
-    order, volumes = ours.model_order(), theirs.cellvolumes()
+    order = ours.model_order()
+    volumes = theirs.cellvolumes()
     np.testing.assert_allclose(ours.points()[order], FEET.to_map(corners.mean(axis=1)), rtol=0, atol=1e-4)
     np.testing.assert_allclose(ours.volumes()[order], volumes, rtol=1e-6, atol=1e-6)
     nodes = np.repeat(np.flatnonzero(volumes > 1e-3), 100)
@@ -167,7 +172,8 @@ def test_simplices_agree_with_qhull(name, ndim):
 
 
 def test_mixed_solids_agree_with_their_convex_hulls():
-    ours, points = solids(), np.random.default_rng(3).uniform((0, 0, -2), (7, 3, 3), (5000, 3))
+    ours = solids()
+    points = np.random.default_rng(3).uniform((0, 0, -2), (7, 3, 3), (5000, 3))
     expected = np.full(len(points), -1)
     for cell, (_, (corners,)) in enumerate(ours.blocks):
         hull = ConvexHull(ours.vertices[corners])
@@ -211,9 +217,12 @@ def test_bare_centres_with_a_hole_large_cells_and_a_shared_centre():
 
 def test_the_index_misses_no_box():
     rng = np.random.default_rng(5)
-    low, points = rng.random((300, 3)), rng.random((400, 3))
+    low = rng.random((300, 3))
+    points = rng.random((400, 3))
     high = low + 10 ** rng.uniform(-3, 0, low.shape)
-    low[0], points[1], points[2] = np.nan, low[1], high[2]
+    points[1] = low[1]
+    low[0] = np.nan
+    points[2] = high[2]
     expected = np.argwhere(((low <= points[:, None]) & (points[:, None] <= high)).all(axis=2))
     found = np.column_stack(BoxIndex(np.stack([low, high], axis=1)).containing(points, 0.0))
     assert sorted(found.tolist()) == expected.tolist()
@@ -232,7 +241,8 @@ def test_the_index_misses_no_box():
     ],
 )
 def test_a_geometry_survives_storing_and_pickling(geometry):
-    before, points = len(pickle.dumps(restored_geometry(geometry.stored()))), geometry.points()
+    before = len(pickle.dumps(restored_geometry(geometry.stored())))
+    points = geometry.points()
     for copy in (restored_geometry(geometry.stored()), pickle.loads(pickle.dumps(geometry))):
         np.testing.assert_array_equal(copy.points(), points)
         np.testing.assert_array_equal(cells_of(copy, points), cells_of(geometry, points))

@@ -81,7 +81,8 @@ def numbered(grid):
 
 
 def test_tables_and_vtu_have_each_value_at_its_cell_in_the_model_s_order(grid):
-    field, order = np.where(grid.mask, numbered(grid), np.nan), grid.true_cells().model_order()
+    field = np.where(grid.mask, numbered(grid), np.nan)
+    order = grid.true_cells().model_order()
     active = grid.mask.ravel()[order]
     (table,) = map(pd.read_csv, hk.export("k.csv", grid, field, name="k"))
     np.testing.assert_array_equal(table.k[active], np.flatnonzero(active) + 1)
@@ -102,7 +103,8 @@ def test_the_faces_of_cells_in_vtu_point_outwards(tmp_path):
         ("hexahedra", corner_points(placement=MIRRORED)),
         ("prisms", voronoi()),
     ):
-        mesh, total = meshio.read(*hk.export(tmp_path / f"{name}.vtu", mesh_of(geometry))), 0
+        mesh = meshio.read(*hk.export(tmp_path / f"{name}.vtu", mesh_of(geometry)))
+        total = 0
         for block in mesh.cells:
             if block.type == "hexahedron":
                 total += hexahedron_volumes(mesh.points[block.data]).sum()
@@ -152,7 +154,8 @@ def test_grdecl_holds_the_true_corners_and_the_values_in_their_order(grid):
 @pytest.mark.parametrize("placement", [FEET, MIRRORED, Placement((1000, 5000), factor=0.3048)])
 def test_rasters_of_a_model_in_feet_lie_on_the_map(tmp_path, placement):
     grid = layered(placement)
-    field, points = numbered(grid), grid.points()[..., 2, :2].reshape(-1, 2)
+    field = numbered(grid)
+    points = grid.points()[..., 2, :2].reshape(-1, 2)
     for suffix in ("tif", "asc")[: 1 + (placement is not FEET)]:
         with rasterio.open(hk.export(tmp_path / f"k.{suffix}", grid, field)[0]) as file:
             assert [values[0] for values in file.sample(points)] == field[..., 2].ravel().tolist()
@@ -187,7 +190,8 @@ def test_xarray_has_the_model_s_axes(grid, axes):
 
 
 def test_resampling_from_and_to_the_cells(grid):
-    field, points = np.where(grid.mask, numbered(grid), np.nan), grid.points()[grid.mask]
+    field = np.where(grid.mask, numbered(grid), np.nan)
+    points = grid.points()[grid.mask]
     for how in ("cell", "linear"):
         np.testing.assert_allclose(hk.resample(grid, field, points, how), field[grid.mask], atol=1e-6)
         np.testing.assert_allclose(hk.resample(grid, [field], grid, how), [field], atol=1e-6)
@@ -202,8 +206,10 @@ def test_resampling_from_and_to_the_cells(grid):
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
 def test_linear_interpolation_on_a_mesh_is_exact_for_a_plane(ndim):
-    rng, sides = np.random.default_rng(0), np.array([100, 100, 1][:ndim])
-    mesh, points = hk.Mesh(rng.random((300, ndim)) * sides), rng.uniform(0.3, 0.7, (50, ndim)) * sides
+    rng = np.random.default_rng(0)
+    sides = np.array([100, 100, 1][:ndim])
+    mesh = hk.Mesh(rng.random((300, ndim)) * sides)
+    points = rng.uniform(0.3, 0.7, (50, ndim)) * sides
     slope = np.arange(1, ndim + 1)
     np.testing.assert_allclose(hk.resample(mesh, mesh.centres @ slope, points, "linear"), points @ slope)
 
@@ -217,7 +223,8 @@ def test_linear_interpolation_on_a_model_follows_its_layers():
 
 
 def test_means_between_a_quadtree_and_a_grid():
-    mesh, box = mesh_of(Layers(Polygons(*quadtree()))), hk.Grid((3, 2), spacing=100)
+    mesh = mesh_of(Layers(Polygons(*quadtree())))
+    box = hk.Grid((3, 2), spacing=100)
     mesh = hk.Mesh(mesh.centres[0], mesh.volumes[0]).with_geometry(mesh.geometry)
     means = hk.resample(mesh, np.arange(10.0), box, "mean")
     np.testing.assert_allclose(means, [[0, 2], [1, 5.5], [8.5, 3]], atol=0.01)
@@ -245,7 +252,8 @@ def test_a_plan_shows_each_value_at_its_true_place(grid):
     layer = 1 if grid.true_cells().n_layers else None
     if grid.ndim == 3 and not layer:
         grid = plan()
-    field, shown = numbered(grid), grid.mask & (not layer or grid.geometry.layers().reshape(grid.shape) == 1)
+    field = numbered(grid)
+    shown = grid.mask & (not layer or grid.geometry.layers().reshape(grid.shape) == 1)
     figure = hk.plots.fields(grid, field, layer=layer)
     ax = figure.axes[0]
     expected = (ax.images or ax.collections)[0].to_rgba(field[shown], bytes=True)
@@ -269,10 +277,8 @@ def test_sections_cut_the_true_cells():
 @pytest.mark.parametrize("grid", ["layers", "disv"], indirect=True)
 def test_every_picture_of_a_layer_marks_its_own_wells(grid):
     xy = FEET.to_map(np.array([[30.0, 40], [120, 160], [260, 150]]))
-    zones, data = (
-        1 + (FEET.to_model(grid.points())[..., 0] > 100),
-        hk.Data(xy, [0.1, 0.2, 0.3], layer=[3, 1, 3]),
-    )
+    zones = 1 + (FEET.to_model(grid.points())[..., 0] > 100)
+    data = hk.Data(xy, [0.1, 0.2, 0.3], layer=[3, 1, 3])
     kle = hk.solve(grid, KERNEL, 2, data=data, zones=zones, scale=zones)
     pictures = (hk.plots.modes, hk.plots.variance, hk.plots.kriged, hk.plots.zones, hk.plots.scale)
     for figure in [
@@ -286,7 +292,8 @@ def test_every_picture_of_a_layer_marks_its_own_wells(grid):
 
 
 def test_a_layer_of_a_box_and_mistakes():
-    box, values = hk.Grid((4, 3, 2), spacing=1), np.arange(24.0).reshape(4, 3, 2)
+    box = hk.Grid((4, 3, 2), spacing=1)
+    values = np.arange(24.0).reshape(4, 3, 2)
     ax, _ = hk.plots.fields(box, values, layer=1, data=hk.Data([[1.2, 2.5]] * 2, [1, 2], layer=[1, 2])).axes
     np.testing.assert_array_equal(ax.images[0].get_array().T, values[..., 1])
     np.testing.assert_allclose(marked(ax, "data").get_offsets(), [[1.2, 2.5]])

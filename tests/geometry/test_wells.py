@@ -16,11 +16,14 @@ from hpc_kle.geometry.plans import Rectangles
 from tests.cli.test_field_commands import cli
 from tests.geometry.support import FEET, corner_points, layered, mesh_of
 
-GRID, KERNEL = layered(), hk.Exponential((100, 100, 10))
+GRID = layered()
+KERNEL = hk.Exponential((100, 100, 10))
 BOX = GRID.with_geometry(None)
 # Here the surfaces are at 96.25, 90.75, 80.25 and 59.5, while the box's are at 76, 64, 52 and 40.
-X, Y = 25, 25
-MOVED, UNMOVED = hk.Data([[X, Y, 70]], [2.5]), hk.Data([[125, Y, 73]], [2.5])
+X = 25
+Y = 25
+MOVED = hk.Data([[X, Y, 70]], [2.5])
+UNMOVED = hk.Data([[125, Y, 73]], [2.5])
 
 
 def said(data, grid=GRID):
@@ -35,9 +38,11 @@ def job(grid=GRID, **keys):
 
 
 def test_wells_hold_in_their_own_cells_by_elevation_and_by_layer():
-    grid, rng = layered(FEET), np.random.default_rng(0)
+    grid = layered(FEET)
+    rng = np.random.default_rng(0)
     cells = rng.choice(np.flatnonzero(grid.geometry.volumes()), 20, replace=False)
-    points, values = grid.points().reshape(-1, 3)[cells], rng.normal(size=20)
+    points = grid.points().reshape(-1, 3)[cells]
+    values = rng.normal(size=20)
     np.testing.assert_array_equal(grid.locate(points), cells)
     for data in (hk.Data(points, values), hk.Data(points[:, :2], values, layer=3 - cells % 3)):
         field = hk.solve(grid, KERNEL, 4, data=data).sample(1, seed=1, tail=True)[0]
@@ -150,7 +155,8 @@ def test_a_store_keeps_the_true_cells_once(tmp_path, monkeypatch):
     del keys["case"]["length"]
     hk.run(keys | {"sweep": {"length": [40, 60]}}, out="store")
     cli("pack store packed.h5")
-    (shared,), cases = (tmp_path / "store/geometry").iterdir(), list(tmp_path.glob("store/cases/*/*.h5"))
+    (shared,) = (tmp_path / "store/geometry").iterdir()
+    cases = list(tmp_path.glob("store/cases/*/*.h5"))
     with h5py.File(cases[0]) as case, h5py.File("packed.h5") as packed:
         assert not [name for name in case if "geometry" in name] and len(packed["geometry"]) == 1
     expected = hk.open_store("store")[cases[0].stem].load().sample(1, 0, tail=True)

@@ -27,7 +27,8 @@ def model_grid(rotation=0.0, *, mirrored=False):
     grid = hk.Grid((4, 3, 2), spacing=(1.0, 1.5, 0.5), rotation=rotation)
     if not mirrored:
         return grid
-    cos, sin = np.cos(np.radians(rotation)), np.sin(np.radians(rotation))
+    cos = np.cos(np.radians(rotation))
+    sin = np.sin(np.radians(rotation))
     tops = np.array([1.0, 0.5])[:, None, None]
     plan = Rectangles(np.full(4, 1.0), np.full(3, 1.5))
     return grid.with_geometry(Layers(plan, tops, tops - 0.5, Placement((0, 0), (cos, sin), (sin, -cos))))
@@ -65,7 +66,8 @@ def test_a_dip_agrees_with_gstools(azimuth, dip):
 
 
 def test_a_negative_dip_points_down_and_the_second_axis_is_level():
-    kernel, root = hk.Exponential(LENGTHS, azimuth=90, dip=-30), np.sqrt(0.75)
+    kernel = hk.Exponential(LENGTHS, azimuth=90, dip=-30)
+    root = np.sqrt(0.75)
     axes = np.array([[root, 0, -0.5], [0, 1, 0], [0.5, 0, root]])
     np.testing.assert_allclose(kernel(axes * np.array(LENGTHS)[:, None]), np.exp(-1))
     assert hk.Exponential(LENGTHS, dip=-30) == hk.Exponential(LENGTHS, azimuth=0, dip=-30)
@@ -83,7 +85,8 @@ def test_the_covariance_is_that_on_the_map(name, mirrored):
 
 
 def test_a_mesh_counts_on_the_map_too():
-    kernel, model = hk.Exponential(LENGTHS, azimuth=60, dip=5), model_grid(40, mirrored=True)
+    kernel = hk.Exponential(LENGTHS, azimuth=60, dip=5)
+    model = model_grid(40, mirrored=True)
     box = model_grid().points()
     for mesh in (hk.Mesh(model.points()), hk.Mesh(box).with_geometry(model.geometry)):
         np.testing.assert_allclose(matrix(hk.solve(mesh, kernel, 24)), on_the_map(model, kernel), atol=1e-8)
@@ -96,7 +99,8 @@ def test_axes_along_the_grid_keep_the_fast_routes():
 
 @pytest.mark.parametrize("mirrored", [False, True])
 def test_sums_and_zones_from_a_solve_to_a_file(tmp_path, mirrored):
-    grid, zones = model_grid(40, mirrored=mirrored), np.array([1, 1, 2, 2])[:, None, None]
+    grid = model_grid(40, mirrored=mirrored)
+    zones = np.array([1, 1, 2, 2])[:, None, None]
     first = hk.Matern(LENGTHS, azimuth=60, dip=5) + hk.Spherical(LENGTHS, azimuth=-10, nugget=0.1)
     kernels = {1: first, 2: hk.Exponential(LENGTHS, azimuth=100)}
     kle = hk.solve(grid, kernels, 24, zones=zones)
@@ -113,7 +117,8 @@ def test_sums_and_zones_from_a_solve_to_a_file(tmp_path, mirrored):
 
 
 def test_a_tail_turns_too_and_the_users_kernel_is_given_back(tmp_path):
-    grid, kernel = hk.Grid((9, 7), spacing=1, rotation=40), hk.Exponential((6, 1), azimuth=20)
+    grid = hk.Grid((9, 7), spacing=1, rotation=40)
+    kernel = hk.Exponential((6, 1), azimuth=20)
     hk.solve(grid, kernel, 4).save(tmp_path / "k.h5")
     kle = hk.load(tmp_path / "k.h5")
     assert (
@@ -124,10 +129,8 @@ def test_a_tail_turns_too_and_the_users_kernel_is_given_back(tmp_path):
 
 
 def test_a_sum_with_a_users_kernel_turns_and_is_refused_by_older_readers(tmp_path):
-    grid, kernel = (
-        model_grid(40),
-        hk.Exponential(LENGTHS, azimuth=20) + hk.Custom(lambda h: np.exp(-(h * h).sum(-1))),
-    )
+    grid = model_grid(40)
+    kernel = hk.Exponential(LENGTHS, azimuth=20) + hk.Custom(lambda h: np.exp(-(h * h).sum(-1)))
     hk.solve(grid, kernel, 24).save(tmp_path / "k.h5")
     np.testing.assert_allclose(matrix(hk.load(tmp_path / "k.h5")), on_the_map(grid, kernel), atol=1e-9)
     with h5py.File(tmp_path / "k.h5") as file:

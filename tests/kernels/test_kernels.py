@@ -42,7 +42,8 @@ def test_the_nugget_counts_at_zero_alone():
 @pytest.mark.parametrize("nu", [0.05, 0.3, 0.5, 1.0, 1.001, 1.5, 2.5, 3.7, 12.0, 24.9, 25.0, 60.0, 150.0])
 def test_matern_agrees_with_arbitrary_precision(nu):
     def exact(r):
-        x, order = mpmath.sqrt(2 * mpmath.mpf(nu)) * r, mpmath.mpf(nu)
+        x = mpmath.sqrt(2 * mpmath.mpf(nu)) * r
+        order = mpmath.mpf(nu)
         return float(2 ** (1 - order) / mpmath.gamma(order) * x**order * mpmath.besselk(order, x))
 
     r = np.array([1e-140, 1e-30, 1e-12, 1e-9, 1e-6, 1e-3, 0.1, 0.7, 1.5, 4.0, 11.0, 30.0])
@@ -69,7 +70,8 @@ def test_rotation_gives_the_reference_values():
 @pytest.mark.parametrize("ndim", [1, 2, 3, 4])
 def test_from_precision_is_the_quadratic_form(ndim):
     rng = np.random.default_rng(ndim)
-    root, lags = rng.normal(size=(ndim, ndim)), rng.normal(size=(20, ndim))
+    root = rng.normal(size=(ndim, ndim))
+    lags = rng.normal(size=(20, ndim))
     for matrix in (root @ root.T + np.eye(ndim), np.diag(np.arange(ndim, 0, -1.0))):
         expected = 2 * np.exp(-np.einsum("ki,ij,kj->k", lags, matrix, lags))
         kernel = hk.SquaredExponential.from_precision(matrix, variance=2)
@@ -86,10 +88,13 @@ def test_from_precision_is_the_quadratic_form(ndim):
     ],
 )
 def test_a_gstools_model_solves_as_the_converted_kernel(model, ours, factor, options):
-    grid, lengths, angles = hk.Grid((6, 5, 4)), np.array([0.6, 0.3, 0.2]), [0.5, 0.3, 0.2]
+    grid = hk.Grid((6, 5, 4))
+    lengths = np.array([0.6, 0.3, 0.2])
+    angles = [0.5, 0.3, 0.2]
     theirs = model(dim=3, var=2.0, len_scale=lengths, angles=angles, nugget=0.1, **options)
     kernel = ours(lengths * factor, angle=np.degrees(angles), variance=2.0, nugget=0.1, **options)
-    found, expected = hk.solve(grid, theirs, 8), hk.solve(grid, kernel, 8)
+    found = hk.solve(grid, theirs, 8)
+    expected = hk.solve(grid, kernel, 8)
     np.testing.assert_allclose(found.eigenvalues, expected.eigenvalues, rtol=1e-12)
     np.testing.assert_allclose(found.eigenvectors, expected.eigenvectors, atol=1e-9)
     with pytest.raises(hk.InputError, match="dim=2"):
@@ -97,7 +102,8 @@ def test_a_gstools_model_solves_as_the_converted_kernel(model, ours, factor, opt
 
 
 def test_one_kernel_has_one_spec():
-    a, b = hk.Matern(0.1, 1.5), hk.Spherical((1, 2), angle=(30, 0, 0))
+    a = hk.Matern(0.1, 1.5)
+    b = hk.Spherical((1, 2), angle=(30, 0, 0))
     assert a.spec() == make_kernel(" MATÉRN", length=[0.1, 0.1], angle=40).spec()
     assert (a + b).spec() == (hk.Spherical([1.0, 2.0], angle=30) + a).spec()
     assert hk.SeparableExponential(1, angle=40).spec() != hk.SeparableExponential(1).spec()

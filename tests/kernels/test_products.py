@@ -35,7 +35,8 @@ each_formula = pytest.mark.parametrize("formula", FORMULAS.values(), ids=FORMULA
 
 @each_formula
 def test_values_and_terms(formula):
-    kernel, expected = formula(A, B, C, OWN), formula(A(LAGS), B(LAGS), C(LAGS), OWN(LAGS))
+    kernel = formula(A, B, C, OWN)
+    expected = formula(A(LAGS), B(LAGS), C(LAGS), OWN(LAGS))
     np.testing.assert_allclose(kernel(LAGS), expected, rtol=1e-14)
     np.testing.assert_allclose(sum(term(LAGS) for term in kernel.terms), expected, rtol=1e-14)
     assert kernel.nugget == pytest.approx(expected[0] - kernel([1e-12, 0]))
@@ -59,7 +60,8 @@ def test_from_a_solve_to_a_file(formula, grid, tmp_path):
 
 def test_a_product_on_a_mesh_too_large_for_a_dense_matrix():
     points = np.random.default_rng(2).uniform(0, 20, (2600, 2))
-    mesh, kernel = hk.Mesh(points), A * B
+    mesh = hk.Mesh(points)
+    kernel = A * B
     kle = hk.solve(mesh, kernel, 4, tol=1e-6, solver="block")
     rows = points[:200, None] - points
     product = (A(rows) * B(rows)) @ kle.eigenvectors
@@ -100,7 +102,8 @@ def test_a_nugget_that_depends_on_the_dimension_is_refused():
 def test_a_factor_is_kept_as_it_was_at_the_solve():
     length = [2.0]
     kle = hk.solve(GRID, C * hk.Custom(lambda h: np.exp(-np.abs(h).sum(axis=1) / length[0])), 3)
-    before, length[0] = kle.kernel(LAGS), 9.0
+    before = kle.kernel(LAGS)
+    length[0] = 9.0
     np.testing.assert_array_equal(kle.kernel(LAGS), before)
 
 
@@ -114,7 +117,8 @@ def test_ids_tell_products_apart_but_not_their_order():
 
 
 def test_jobs_and_their_files(tmp_path):
-    kernel, base = 2 * ((B + C) * C), {"shape": (7, 6), "spacing": 1, "modes": 5}
+    kernel = 2 * ((B + C) * C)
+    base = {"shape": (7, 6), "spacing": 1, "modes": 5}
     b = {"kernel": "exponential", "length": [np.inf, 3], "variance": 0.5, "nugget": 0.1}
     c = {"kernel": "matern", "length": 2, "variance": 3}
     keys = {"kernel": "product", "terms": [2, c, {"kernel": "sum", "terms": [b, c]}]}

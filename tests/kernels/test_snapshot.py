@@ -9,7 +9,8 @@ import pytest
 
 import hpc_kle as hk
 
-GRID, DATA = hk.Grid((12, 9)), hk.Data([[0.2, 0.3], [0.7, 0.6]], [1.0, -0.5])
+GRID = hk.Grid((12, 9))
+DATA = hk.Data([[0.2, 0.3], [0.7, 0.6]], [1.0, -0.5])
 SETTINGS = {"variance": 1.0}
 
 
@@ -31,7 +32,9 @@ class Stateful:
 
 def kernel_and_state(kind):
     """A kernel of variance 1, and the dict in which its variance can be changed."""
-    settings, thing, model = {"variance": 1.0}, Stateful(), gstools.Exponential(dim=2, len_scale=0.2)
+    settings = {"variance": 1.0}
+    thing = Stateful()
+    model = gstools.Exponential(dim=2, len_scale=0.2)
 
     class ModelSettings(dict):
         def __setitem__(self, key, value):

@@ -21,7 +21,8 @@ from tests.oracle import cases, dense_matrix, lopsided
 @settings(max_examples=150)
 @given(cases())
 def test_the_operator_is_the_dense_matrix(case):
-    matrix, identity = dense_matrix(*case), np.eye(case[0].n_active)
+    matrix = dense_matrix(*case)
+    identity = np.eye(case[0].n_active)
     close = {"rtol": 0, "atol": 2e-14 * matrix[0, 0]}
     np.testing.assert_allclose(hk.CovarianceOperator(*case) @ identity, matrix, **close)
     np.testing.assert_allclose(tabulate(*case).dense(Team()) + case[1].nugget * identity, matrix, **close)
@@ -38,11 +39,14 @@ def fold(n, parity):
 @pytest.mark.parametrize("length", [0.02, 0.13, 0.7])
 @pytest.mark.parametrize("angle", [0, 30])
 def test_a_sector_is_the_matrix_in_its_even_or_odd_basis(shape, length, angle):
-    grid, kernel = hk.Grid(shape), hk.Spherical((3 * length, 2 * length, 4 * length), angle=angle)
-    matrix, whole = dense_matrix(grid, kernel), tabulate(grid, kernel)
+    grid = hk.Grid(shape)
+    kernel = hk.Spherical((3 * length, 2 * length, 4 * length), angle=angle)
+    matrix = dense_matrix(grid, kernel)
+    whole = tabulate(grid, kernel)
     for parity in itertools.product(*[(0,) if signed else (0, 1, -1) for signed in whole.signed]):
         x, y, z = map(fold, shape, parity)
-        basis, part = np.kron(np.kron(x, y), z), sector(whole, parity)
+        basis = np.kron(np.kron(x, y), z)
+        part = sector(whole, parity)
         found = np.eye(part.size)
         FFTProduct(part, Team())(found, found)
         np.testing.assert_allclose(found, basis @ matrix @ basis.T, atol=1e-14)
@@ -64,8 +68,10 @@ def test_many_tiles_and_threads_give_the_convolution(shape):
 
 
 def test_it_behaves_as_a_scipy_operator():
-    grid, kernel = hk.Grid((9, 7), mask="l-shape"), hk.Matern(0.3, 0.8, nugget=0.1)
-    operator, matrix = hk.CovarianceOperator(grid, kernel), dense_matrix(grid, kernel)
+    grid = hk.Grid((9, 7), mask="l-shape")
+    kernel = hk.Matern(0.3, 0.8, nugget=0.1)
+    operator = hk.CovarianceOperator(grid, kernel)
+    matrix = dense_matrix(grid, kernel)
     whole = np.arange(grid.n_active)
     for vector in (
         whole,
@@ -96,7 +102,8 @@ def test_only_the_bounding_box_and_the_kernels_reach_are_padded():
 
 
 def test_a_product_allocates_its_result_alone():
-    operator, vector = hk.CovarianceOperator(hk.Grid((40, 40, 40)), hk.Exponential(0.3)), np.ones(40**3)
+    operator = hk.CovarianceOperator(hk.Grid((40, 40, 40)), hk.Exponential(0.3))
+    vector = np.ones(40**3)
     operator @ vector
     tracemalloc.start()
     operator @ vector
@@ -107,7 +114,8 @@ def test_a_product_allocates_its_result_alone():
 
 @pytest.mark.parametrize(("count", "known"), [(1, 1), (2, 7), (5, 12), (8, 13), (11, 2)])
 def test_block_kernels_are_matrix_products(count, known):
-    rng, part = np.random.default_rng(0), slice(3, 4500)
+    rng = np.random.default_rng(0)
+    part = slice(3, 4500)
     rows, basis, weights = (rng.normal(size=size) for size in ((count, 4601), (known, 4601), (count, known)))
     np.testing.assert_allclose(
         blocks.inner(rows, basis, 3, 4500), rows[:, part] @ basis[:, part].T, atol=1e-11

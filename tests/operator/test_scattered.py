@@ -59,7 +59,8 @@ def norm(multiply, size):
 def relative_error(centres, volumes, kernel, tol):
     """The norm of the error of √W C √W, over its largest eigenvalue."""
     roots = np.sqrt(volumes / volumes.mean())
-    matrix, truth = Scattered(centres, kernel, tol, roots**2), true_matrix(centres, kernel)
+    matrix = Scattered(centres, kernel, tol, roots**2)
+    truth = true_matrix(centres, kernel)
     error = norm(lambda rows: (times(matrix, rows * roots) - rows * roots @ truth) * roots, len(roots))
     return error / norm(lambda rows: rows * roots @ truth * roots, len(roots))
 
@@ -132,8 +133,10 @@ def test_dipping_anisotropy_on_layers():
 
 def test_a_large_mesh_is_right_in_its_smallest_cells():
     centres, volumes = radial(60_000)
-    weights, rows = volumes / volumes.mean(), np.append(np.argsort(volumes)[:20], np.arange(0, 59_000, 1000))
-    matrix, vector = Scattered(centres, EXPONENTIAL, 1e-7, weights), weights * np.cos(9 * centres[:, 0])
+    weights = volumes / volumes.mean()
+    rows = np.append(np.argsort(volumes)[:20], np.arange(0, 59_000, 1000))
+    matrix = Scattered(centres, EXPONENTIAL, 1e-7, weights)
+    vector = weights * np.cos(9 * centres[:, 0])
     direct = np.array([EXPONENTIAL(centres - centres[row]) @ vector for row in rows])
     assert np.abs(times(matrix, vector[None])[0, rows] - direct).max() < 1e-7 * np.abs(direct).max()
     assert 0 < matrix.error < 1e-8
@@ -158,7 +161,8 @@ def test_entries_and_small_meshes_are_exact(monkeypatch):
     monkeypatch.setattr(scattered, "_DENSE", 2 * CELLS)
     monkeypatch.setattr(scattered, "_VALUES", 500)
     matrix = Scattered(QUADTREE.centres, KERNELS["exponential"], 1e-4)
-    truth, rows = true_matrix(QUADTREE.centres, KERNELS["exponential"]), np.array([5, 0, 5, 700])
+    truth = true_matrix(QUADTREE.centres, KERNELS["exponential"])
+    rows = np.array([5, 0, 5, 700])
     assert (matrix.unit, matrix.trace) == (3, matrix.size)
     np.testing.assert_allclose(
         matrix.entries(rows, np.arange(matrix.size)[::-1]), truth[rows, ::-1], atol=1e-15

@@ -75,7 +75,8 @@ def test_three_axes_give_slices_through_a_point():
 def test_every_label_lies_on_the_page(shape):
     kle = hk.solve(hk.Grid(shape, origin=5e6), hk.Exponential(length=0.5), min(5, np.prod(shape)))
     for figure in (plots.modes(kle, 5), plots.variance(kle)):
-        drawn, page = figure.get_tightbbox(), figure.bbox_inches
+        drawn = figure.get_tightbbox()
+        page = figure.bbox_inches
         assert page.contains(*drawn.min) and page.contains(*drawn.max)
 
 

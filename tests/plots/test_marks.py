@@ -40,7 +40,8 @@ def test_every_map_marks_the_data_and_outlines_the_zones(kle):
             edges = [[[520, y], [520, y + 20]] for y in range(7000, 7080, 20)]
             np.testing.assert_allclose(marked(ax, "zones").get_segments(), edges)
             assert ax.get_xlim() == (500, 550)
-        box, page = figure.get_tightbbox(), figure.bbox_inches
+        box = figure.get_tightbbox()
+        page = figure.bbox_inches
         assert page.contains(*box.min) and page.contains(*box.max)
 
 
@@ -73,7 +74,8 @@ def test_kriged_is_the_estimate_and_its_deviation():
 
 
 def test_the_share_kept_is_of_each_cell_s_own_variance(kle):
-    whole, (shares,) = kle.variance(tail=True), map(drawn, maps(plots.variance(kle)))
+    whole = kle.variance(tail=True)
+    (shares,) = map(drawn, maps(plots.variance(kle)))
     np.testing.assert_allclose(shares * whole, kle.variance(), atol=1e-12)
     assert (shares[0] == 1).all() and shares[1, 0] == 1
     np.testing.assert_array_equal(drawn(maps(plots.variance(kle, tail=True))[0]), whole)

@@ -9,8 +9,10 @@ import hpc_kle as hk
 
 
 def test_each_direction_is_on_the_map():
-    grid, random = hk.Grid((30, 30), spacing=1, rotation=25), np.random.default_rng(0)
-    points, values = random.permutation(grid.points().reshape(-1, 2))[:60], random.normal(size=60)
+    grid = hk.Grid((30, 30), spacing=1, rotation=25)
+    random = np.random.default_rng(0)
+    points = random.permutation(grid.points().reshape(-1, 2))[:60]
+    values = random.normal(size=60)
     kernel = hk.Exponential((9, 3), azimuth=61, nugget=0.2)
     figure = hk.plots.variogram(hk.Data(points, np.exp(values), 0.3), kernel, grid=grid, log="e")
     for ax, azimuth in zip(figure.axes, (61, 106, 151, 16), strict=True):

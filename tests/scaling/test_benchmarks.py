@@ -15,7 +15,8 @@ from tests.oracle import dense_matrix
 @pytest.mark.parametrize("grid", [hk.Grid((9, 12)), blob((14, 14)), blob((8, 8, 8))], ids=repr)
 def test_the_baseline_solves_the_same_problem(grid):
     kernel = hk.Exponential((0.3, 0.1, 0.2)[: grid.ndim], angle=20)
-    matrix, vector = dense_matrix(grid, kernel), np.arange(grid.n_active, dtype=float)
+    matrix = dense_matrix(grid, kernel)
+    vector = np.arange(grid.n_active, dtype=float)
     np.testing.assert_allclose(scipy_product(grid, kernel)(vector), matrix @ vector, rtol=1e-12)
     np.testing.assert_allclose(paper_method(grid, kernel, 5), np.linalg.eigvalsh(matrix)[:-6:-1], rtol=1e-12)
 
@@ -33,7 +34,8 @@ def test_dense_and_fft_operators_need_the_same_products():
     line = next(iter(counts(quick=True)))
     assert line["dense operator"] == line["FFT operator"]
     # Equal lengths would not do: ARPACK meets its repeated eigenvalues through round-off alone.
-    grid, kernel = hk.Grid((20, 20)), hk.SquaredExponential((0.2, 0.13))
+    grid = hk.Grid((20, 20))
+    kernel = hk.SquaredExponential((0.2, 0.13))
     products = (dense_matrix(grid, kernel).dot, hk.CovarianceOperator(grid, kernel).matvec)
     assert krylov(products[0], 400, 20)[1] == krylov(products[1], 400, 20)[1]
 

@@ -49,7 +49,8 @@ def test_each_kind_has_its_points():
 def test_weak_scaling_repeats_a_users_cases(tmp_path, sweep, tol):
     Path("mask.txt").write_text("1 1 0\n1 1 1\n")
     job = write_job(tmp_path, sweep, tol=tol, kernel="mine:plain", length=None, mask="mask.txt", shape=None)
-    made, original = Study.create(Path("study"), "weak", [1, 3], 1, job), load_job(job).cases
+    made = Study.create(Path("study"), "weak", [1, 3], 1, job)
+    original = load_job(job).cases
     assert load_job(made.job(1)).cases.keys() == original.keys()
     tripled = load_job(made.job(3)).cases.values()
     assert len(tripled) == 6

@@ -19,7 +19,8 @@ class Cluster:
     """Runs commands inside the cluster's network, in the current folder."""
 
     def __init__(self, folder, pid):
-        self.folder, self.pid = folder, pid
+        self.folder = folder
+        self.pid = pid
 
     def call(self, *command, **variables):
         kept = {k: v for k, v in os.environ.items() if not k.startswith(("SLURM_", "SBATCH_", "SQUEUE_"))}

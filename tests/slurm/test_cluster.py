@@ -64,7 +64,8 @@ def is_solving():
 
 
 def test_an_analysis_given_as_a_flag_is_fixed_with_the_job(cluster, tmp_path):
-    job, module = write_job(tmp_path, {"length": [0.1, 0.2]}), Path("summary.py")
+    job = write_job(tmp_path, {"length": [0.1, 0.2]})
+    module = Path("summary.py")
     module.write_text("def top(kle, params):\n    return {'top': kle.eigenvalues[0]}\n")
     job_id = cluster.submit(job, "--out", "store", "--analysis", "summary:top", "--sbatch", "hold")
     module.write_text("spoilt")
@@ -97,7 +98,8 @@ def f(kle, params):
 
 
 def test_a_sweep_is_fixed_at_submission_and_runs_on_both_nodes(cluster, tmp_path):
-    store, mask = Path(AWKWARD), Path("mask.txt")
+    store = Path(AWKWARD)
+    mask = Path("mask.txt")
     mask.write_text("1 1 1 0\n1 1 1 1\n1 1 1 1\n")
     nuggets = {"nugget": [0.0, 0.1, 0.2, 0.3, 0.4, 0.5]}
     job = write_job(tmp_path, nuggets, kernel="mine:plain", length=None, mask="mask.txt", shape=None)
@@ -159,7 +161,8 @@ def test_array_tasks_that_start_one_after_another_share_the_cases(cluster, tmp_p
 def test_a_warned_job_requeues_itself_at_the_second_try_and_solves_no_case_twice(cluster, tmp_path, wrap):
     path = wrap("scontrol", 'mkdir failed-once 2>/dev/null && exit 1\nexec "$real" "$@"')
     job = write_job(tmp_path, {"model": ENDLESS + QUICK}, length=None)
-    job_id, store = cluster.submit(job, "--nodes", 2, PATH=path), Path("results/job")
+    job_id = cluster.submit(job, "--nodes", 2, PATH=path)
+    store = Path("results/job")
     wait_until(lambda: is_solving() and len(case_files(store)) == 3)
     before = case_files(store)
     Path("mended").touch()
@@ -176,7 +179,8 @@ def test_a_warned_job_requeues_itself_at_the_second_try_and_solves_no_case_twice
 
 def test_an_array_task_requeues_alone_and_gives_up_after_a_round_with_no_case(cluster, tmp_path):
     job = write_job(tmp_path, {"model": ENDLESS + QUICK}, length=None, solver="dense")
-    job_id, store = cluster.submit(job, "--array", 2, "--tasks-per-node", 2), Path("results/job")
+    job_id = cluster.submit(job, "--array", 2, "--tasks-per-node", 2)
+    store = Path("results/job")
     wait_until(lambda: is_solving() and len(case_files(store)) == 3 and len(solved(store)) == 1)
     next(Path().glob("solving-*")).unlink()
     cluster.output("scancel", "--signal=USR1", f"{job_id}_0")
@@ -260,7 +264,8 @@ def test_a_submitted_job_runs_whatever_it_inherits_and_warms_the_cache_first(clu
 
 
 def test_a_job_whose_id_is_lost_keeps_its_folder_and_is_found(cluster, tmp_path, wrap):
-    job, path = write_job(tmp_path), wrap("sbatch", LOST_REPLY)
+    job = write_job(tmp_path)
+    path = wrap("sbatch", LOST_REPLY)
     job_id = cluster.submit(job, "--out", "found", "--sbatch", "hold", PATH=path)
     assert cluster.output("squeue", "-h", "--format=%i").split() == [job_id]
 

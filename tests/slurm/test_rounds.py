@@ -10,7 +10,8 @@ from hpc_kle.batch.slurm import rounds
 from hpc_kle.batch.store.layout import Layout
 from hpc_kle.batch.store.records import write_json
 
-STORE, BEGAN = Path("store"), 2000
+STORE = Path("store")
+BEGAN = 2000
 
 
 @pytest.fixture(autouse=True)

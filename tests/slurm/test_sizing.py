@@ -56,6 +56,7 @@ def test_the_few_cases_planned_include_the_largest(sweep):
     tables = job(sweep | sizes, modes=None if "stop" in sweep else 20)
     tables["case"] = {key: value for key, value in tables["case"].items() if key not in tables["sweep"]}
     cases = list(load_job(tables).cases.values())
-    chosen, peaks = Survey(cases).largest(), {case.id: cost(case).memory for case in cases}
+    chosen = Survey(cases).largest()
+    peaks = {case.id: cost(case).memory for case in cases}
     assert len(chosen) < MOST_CANDIDATES < len(cases)
     assert max(peaks[case.id] for case in chosen) == max(peaks.values())

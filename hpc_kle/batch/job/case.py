@@ -115,7 +115,9 @@ class Storage:
         if not isinstance(tail, bool):
             raise InputError(f"tail is {tail!r}, but must be true or false.")
         samples = integer("samples", samples, least=0)
-        seed, log, transform = checked_seed(seed), log_base(log), transform_text(transform)
+        seed = checked_seed(seed)
+        log = log_base(log)
+        transform = transform_text(transform)
         mean = mean if isinstance(mean, CellMean) else number("mean", mean)
         refuse_both(log, transform)
         dtype = dtype if eigenvectors or samples else "float64"

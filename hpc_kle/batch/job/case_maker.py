@@ -41,7 +41,8 @@ class _Shared:
     def __init__(
         self, build: Callable[..., Any], names: tuple[str, ...], shared: Keys, axes: list[list[Keys]]
     ) -> None:
-        self._build, self._names = build, names
+        self._build = build
+        self._names = names
         self._shared = {name: shared[name] for name in names if name in shared}
         wanted = set(names)
         self._axes = {n: axis for n, axis in enumerate(axes) if not all(map(wanted.isdisjoint, axis))}
@@ -73,7 +74,8 @@ class CaseMaker:
     def __init__(self, shared: Keys, axes: list[list[Keys]], inputs: Inputs, folder: Path) -> None:
         self.grids: list[tuple[Keys, Domain]] = []
         self.units_warning = ""
-        self._axes, self._folder = axes, folder
+        self._axes = axes
+        self._folder = folder
         tables = [shared, *(entry for axis in axes for entry in axis)]
         # In a sweep over kernels, a key such as `nu` may suit only some of them, and the others ignore it.
         # Two kinds of key are never ignored: one written in the same [sweep] table as the kernel (`paired`),
@@ -83,7 +85,8 @@ class CaseMaker:
         self._paired = [table for table in tables[1:] if "kernel" in table and len(table) > 1]
         self._has_data = any(t.get("data") is not None and t["data"] is not False for t in tables)
         self.has_users_kernels = _names_code([kernels, [t["terms"] for t in tables if "terms" in t]])
-        self._models, self._digests = _ModelMaker(inputs), ModelDigests()
+        self._models = _ModelMaker(inputs)
+        self._digests = ModelDigests()
         self._inputs = inputs
         self._suited: set[tuple] = set()
         analyses = Analyses(table["analysis"] for table in tables if "analysis" in table)
@@ -126,7 +129,8 @@ class CaseMaker:
         request, solve_shown = self._request.at(place, grid)
         analysis, analysis_shown = self._analysis.at(place)
         storage, storage_shown = self._storage.at(place, analysis is not None, self._mean.at(place, grid))
-        (user, user_shown), (timeout,) = self._user.at(place), self._timeout.at(place)
+        user, user_shown = self._user.at(place)
+        (timeout,) = self._timeout.at(place)
         if storage.log or storage.transform:
             self._check_data(model, storage)
         params = {**kernel_shown, **grid_shown, **model_shown, **solve_shown, **storage_shown}
@@ -241,7 +245,8 @@ class _ModelMaker:
         for key in PARTS:
             if keys.get(key, False) is not False:
                 value, named = self._once(self._part, key, keys[key], grid)
-                given, shown = given | ({} if value is None else {key: value}), shown | named
+                given = given | ({} if value is None else {key: value})
+                shown = shown | named
         labels = self._once(zone_labels, given.get("zones"))
         model = Model.assembled(grid, self._by_zone(kernels, labels), given, labels)
         if model.trend:

@@ -47,7 +47,9 @@ class Bounds:
         self._known: dict[tuple, Cost] = {}
 
     def __call__(self, case: Case) -> Cost:
-        model, request, storage = case.model, case.request, case.storage
+        model = case.model
+        request = case.request
+        storage = case.storage
         kind = (
             *((part.key, part.cost_key(value)) for part, value in model.parts()),
             *(request.modes, request.solver, case.analysis is None),
@@ -60,14 +62,18 @@ class Bounds:
 
 
 def _cost(case: Case, planner: Callable[[Model], Plan]) -> Cost:
-    grid, storage = case.grid, case.storage
+    grid = case.grid
+    storage = case.storage
     model = replace(case.model)  # a copy, so that the job's many models do not each cache their zones
     draws = storage.samples or case.analysis  # we assume that an analysis needs what drawing fields does
     try:
         _, modes, memory, seconds, held, compact = planner(model)
         kriging = covariance(model, outline=True).memory if model.observations and draws else 0
     except Exception:  # a user's kernel that raises must fail its own case, when that is solved, and no other
-        modes, memory, seconds, kriging = case.request.modes or 1, 0, 0.0, 0
+        modes = case.request.modes or 1
+        memory = 0
+        seconds = 0.0
+        kriging = 0
         held = compact = 8 * grid.n_active * modes
     if case.analysis and not storage.compact and held < 8 * grid.n_active * modes:
         held += 8 * grid.n_active * modes  # the analysis may ask for the array of eigenvectors

@@ -148,7 +148,8 @@ def _source(code: CodeType) -> str | None:
     if len(nodes) != 1 or code not in nested_codes(compiled):
         return None
     if isinstance(node := copy.copy(nodes[0]), ast.FunctionDef):
-        node.name, node.body = "kernel", node.body[ast.get_docstring(node) is not None :]
+        node.name = "kernel"
+        node.body = node.body[ast.get_docstring(node) is not None :]
     return ast.unparse(node)
 
 

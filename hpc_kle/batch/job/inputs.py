@@ -35,7 +35,8 @@ class Inputs:
     """Reads files by paths that start from `folder`. `advice` says how the user chooses a table's columns."""
 
     def __init__(self, folder: Path, advice: str = COLUMNS_IN_A_JOB) -> None:
-        self._folder, self._advice = folder, advice
+        self._folder = folder
+        self._advice = advice
         self._held: dict[str, Arrays] = {}
 
     def read(self, key: str, value: Any, grid: Domain) -> Any:

@@ -52,7 +52,8 @@ class Job:
     unmade: int = 0
 
     def __post_init__(self) -> None:
-        self.inputs, self.home = Inputs(self.folder), self.folder
+        self.inputs = Inputs(self.folder)
+        self.home = self.folder
         self._varying: tuple[int, list[str]] = 0, []
         self._warned_of_collapse = False
         self._maker: CaseMaker | None = None
@@ -156,10 +157,12 @@ def load_job(
         job = Job(path.absolute().parent, path, read_text(path))
     else:
         raise InputError(f"job is {source!r}, but must be the path of a job file, or a dict.")
-    job.analysis, job.timeout = analysis, timeout
+    job.analysis = analysis
+    job.timeout = timeout
     if job.path and (origin := job.folder / _ORIGIN).exists():
         noted = json.loads(origin.read_text())
-        job.home, job.analysis = Path(noted["home"]), analysis or noted["analysis"]
+        job.home = Path(noted["home"])
+        job.analysis = analysis or noted["analysis"]
         job.timeout = noted.get("timeout") if timeout is None else timeout
     with _naming(job), importing_from(job.folder) as job.imports, collector_paused():
         _fill(job, source if isinstance(source, Mapping) else parse_toml(job.text), at_once)
@@ -214,7 +217,8 @@ def _fill(job: Job, content: Mapping[str, Any], at_once: int | None) -> None:
             entry.pop("timeout", None)
     job._maker = maker = CaseMaker(shared, axes, job.inputs, job.folder)
     job._places = itertools.product(*(range(len(axis)) for axis in axes))  # the last axis varies fastest
-    job.grids, job.unmade = maker.grids, math.prod(map(len, axes))
+    job.grids = maker.grids
+    job.unmade = math.prod(map(len, axes))
     # A user's kernel imports its module when it is made, and the job's folder is on the path only now.
     all_now = at_once is None or job.unmade <= at_once or maker.has_users_kernels
     job._expand(job.unmade if all_now else _PROBES)

@@ -32,7 +32,8 @@ _Step = tuple[str, Any]  # an instruction's name and its argument
 
 def is_users(module: str | None, file: str | None) -> bool:
     """Whether a module is the user's own, and not part of Python, hpc-kle or an installed library."""
-    name, file = (module or "").partition(".")[0], file or ""
+    name = (module or "").partition(".")[0]
+    file = file or ""
     if name == "hpc_kle":
         return False
     # A user's module may have a standard module's name, as wave.py does. Only its place tells them apart.
@@ -64,7 +65,8 @@ class ModuleUse:
         self.names = frozenset(name for code in codes for name in code.co_names)
         self.imported: list[ModuleType] = []
         self.unimported: list[tuple[str, str]] = []
-        self._globals, self._variables = function.__globals__, _bound_variables(function)
+        self._globals = function.__globals__
+        self._variables = _bound_variables(function)
         self.passed_on: set[int] = set()
         steps = [step for code in codes for step in _steps(code)]
         for place, (operation, _) in enumerate(steps):
@@ -87,7 +89,8 @@ class ModuleUse:
             if operation not in (*_ATTRIBUTES, "STORE_ATTR") or name == "__dict__":
                 self.passed_on.add(id(value))
                 return
-            value, place = vars(value).get(name), place + 1
+            value = vars(value).get(name)
+            place = place + 1
 
     def _note_import(self, steps: list[_Step], place: int, *, thorough: bool) -> None:
         (_, level), (_, members), (_, written) = steps[place - 2 : place + 1]
@@ -111,7 +114,8 @@ class ModuleUse:
 
     def _note_importer(self, following: list[_Step]) -> None:
         """Note a call of `import_module`, given the steps that make its argument."""
-        (operation, argument), (call, _) = following[0], following[-1]
+        operation, argument = following[0]
+        call, _ = following[-1]
         name = argument if operation == "LOAD_CONST" else None
         if operation == "LOAD_GLOBAL":
             name = self._globals.get(argument)
@@ -135,7 +139,8 @@ def _steps(code: CodeType) -> Iterator[_Step]:
 
 def _bound_variables(function: FunctionType) -> dict[str, Any]:
     """The values of a function's closure, and the defaults of its arguments."""
-    code, defaults = function.__code__, function.__defaults__ or ()
+    code = function.__code__
+    defaults = function.__defaults__ or ()
     variables = dict(zip(code.co_varnames[: code.co_argcount][::-1], defaults[::-1], strict=False))
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # it is not yet assigned

@@ -18,7 +18,9 @@ from hpc_kle.errors import items
 from hpc_kle.kernels.base import Kernel, leaves
 
 # The most cases that are planned to find the peak memory, a typical case's memory, and the disk.
-MOST_CANDIDATES, _MOST_TYPICAL, _MOST_GUESSED = 96, 9, 200
+MOST_CANDIDATES = 96
+_MOST_TYPICAL = 9
+_MOST_GUESSED = 200
 
 
 class Survey:
@@ -56,7 +58,8 @@ class Survey:
 
     def disk(self) -> int:
         """The bytes of all the cases' files. Only a case that gives `energy` needs a plan for this."""
-        bounds, guessed = Bounds(), [case for case in self._cases if case.request.energy]
+        bounds = Bounds()
+        guessed = [case for case in self._cases if case.request.energy]
         known = sum(bounds(case).disk for case in self._cases if not case.request.energy)
         sizes = [self.cost(case).disk for case in _spread(guessed, _MOST_GUESSED)]
         return known + round(len(guessed) * statistics.fmean(sizes or [0]))
@@ -70,7 +73,9 @@ def _spread(cases: Sequence[Case], most: int) -> list[Case]:
 
 def _family(case: Case) -> Hashable:
     """What decides the routes that a case can take, and what it holds beside the solve."""
-    model, request, storage = case.model, case.request, case.storage
+    model = case.model
+    request = case.request
+    storage = case.storage
     terms = tuple(
         (type(term), id(getattr(term, "function", None)), getattr(term, "rotated", False))
         for term in _terms(case)

@@ -16,7 +16,9 @@ from hpc_kle.resources import available_memory
 _REMEDY = "Set tail = true for whole fields, or ask for more modes."
 # The forecast looks at this many cases, and for each builds a dense matrix with at most this many cells and
 # data. The limits were chosen by trial, to keep it to about a second.
-_MOST_CASES, _MOST_CELLS, _MOST_DATA = 16, 600, 1000
+_MOST_CASES = 16
+_MOST_CELLS = 600
+_MOST_DATA = 1000
 _CELLS_PER_MODE = 8  # with fewer, the spectrum of a subset of the cells says little about that of all
 
 
@@ -48,7 +50,8 @@ def forecast(cases: Iterable[Case]) -> str:
 
 
 def _falls_short(case: Case) -> bool:
-    model, energy = replace(case.model), case.request.energy or 1.0
+    model = replace(case.model)
+    energy = case.request.energy or 1.0
     modes = case.request.modes or case.grid.n_active
     if energy >= ENOUGH and modes == case.grid.n_active:
         return False

@@ -34,7 +34,8 @@ class Imports:
 def importing_from(folder: Path) -> Iterator[Imports]:
     """Let the block import modules from `folder`, afresh. Afterwards the result lists them."""
     imports = Imports()
-    before, had_no_bytecode = set(sys.modules), sys.dont_write_bytecode
+    before = set(sys.modules)
+    had_no_bytecode = sys.dont_write_bytecode
     # Python's bytecode cache would miss an edit made within a second of the last one.
     sys.dont_write_bytecode = True
     sys.path.insert(0, str(folder))

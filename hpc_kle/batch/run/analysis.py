@@ -43,7 +43,8 @@ def analyse(case: Case, kle: Expansion, folder: Path, scratch: Path) -> Results:
     # Forked workers all start with the server's random state. A seed from the id gives each case numbers of
     # its own, which do not depend on the rank that it ran on or on the cases before it.
     _global_random().seed(case.id)
-    before, protected = _checksums(case, kle), _protected(kle)
+    before = _checksums(case, kle)
+    protected = _protected(kle)
     try:
         with chdir("."):  # this restores the working folder if the function changes it
             returned = case.analysis.function(protected, params)

@@ -42,7 +42,8 @@ class Scratch:
     """
 
     def __init__(self, root: Path) -> None:
-        self._root, self._lock = root, -1
+        self._root = root
+        self._lock = -1
 
     @contextmanager
     def folder(self, name: str) -> Iterator[Path]:

@@ -70,7 +70,8 @@ def dispatch(
         for worker in workers:
             worker.close()
     stop.reason = next(filter(None, world.gather(stop.reason)), "")
-    ended, readies = time.monotonic(), [max(began, worker.ready_at or began) for worker in workers]
+    ended = time.monotonic()
+    readies = [max(began, worker.ready_at or began) for worker in workers]
     spans = world.gather_to_first([(ready - (started or began), ended - ready) for ready in readies])
     times = []
     for rank, (startup, span) in enumerate(entry for entries in spans for entry in entries):
@@ -144,7 +145,8 @@ class _Leader:
         news = False
         for rank, worker in enumerate(self.workers):
             if outcome := worker.collect():
-                outcome.rank, news = rank, True
+                outcome.rank = rank
+                news = True
                 self._finish(outcome)
         if self.world.comm and _has_message(self.world):
             message = self.world.comm.recv()
@@ -172,7 +174,9 @@ class _Leader:
 
 
 def _follow(world: World, worker: Worker, stop: StopRequest) -> None:
-    repeats, asked_to_stop, last_news = Repeats(), False, time.monotonic()
+    repeats = Repeats()
+    asked_to_stop = False
+    last_news = time.monotonic()
     while True:
         if stop.reason and not asked_to_stop:
             world.comm.send(stop.reason, 0)

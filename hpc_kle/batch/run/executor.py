@@ -39,7 +39,9 @@ from hpc_kle.solving import solve_model
 
 # SLURM signals a job's processes one by one, so a simulator can die of a stop before we hear of it. So a case
 # that ran programs waits before it is stored: this share of its time, within these bounds in seconds.
-_WAIT_SHARE, _SHORTEST_WAIT, _LONGEST_WAIT = 0.02, 0.1, 1.0
+_WAIT_SHARE = 0.02
+_SHORTEST_WAIT = 0.1
+_LONGEST_WAIT = 1.0
 _REFRESH_SECONDS = 10.0  # the least time between two refreshes of the index during a run
 _REFRESH_SHARE = 0.02  # the largest share of rank 0's time that refreshes may take
 _MARGINAL_VERSION = 3  # the format version of a case with a transform or a mean on the cells
@@ -67,9 +69,13 @@ class Executor:
         threads: int,
         indexes: bool,
     ) -> None:
-        self.layout, self.home, self.rank, self.threads = Layout(store), home, rank, threads
+        self.layout = Layout(store)
+        self.home = home
+        self.rank = rank
+        self.threads = threads
         self.ran_users_code = False
-        self._unpacker, self._scratch = Unpacker(sources), Scratch(scratch)
+        self._unpacker = Unpacker(sources)
+        self._scratch = Scratch(scratch)
         self._inputs: tuple | None = None  # what decides the solve of the last case
         self._solved: tuple[Expansion, list[warnings.WarningMessage]] | None = None
         self._plans: dict[tuple, tuple] = {}  # the estimates of cases with those inputs
@@ -109,11 +115,15 @@ class Executor:
         }
         inputs = shared, None if "kernel" in shared else case.model.kernels, case.request
         if inputs != self._inputs:
-            self._inputs, self._solved, self._plans = inputs, None, {}
+            self._inputs = inputs
+            self._solved = None
+            self._plans = {}
         return replace(case, model=model_of(self._solved[0]) or case.model) if self._solved else case
 
     def _run(self, case: Case) -> Outcome:
-        began, programs, results = time.monotonic(), _usage_of_programs(), None
+        began = time.monotonic()
+        programs = _usage_of_programs()
+        results = None
         with (
             warnings.catch_warnings(record=True) as caught,
             library_threads(self.threads),
@@ -216,7 +226,8 @@ def _write_marginal(file: h5py.File, case: Case) -> None:
 
 
 def _write_samples(file: h5py.File, case: Case, kle: Expansion) -> None:
-    storage, shape = case.storage, case.grid.shape
+    storage = case.storage
+    shape = case.grid.shape
     chunks = (1, max(1, min(shape[0], _CHUNK_VALUES * shape[0] // case.grid.mask.size)), *shape[1:])
     fields = file.create_dataset(
         "samples", (storage.samples, *shape), storage.dtype, chunks=chunks, fletcher32=True

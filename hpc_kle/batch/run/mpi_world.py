@@ -20,7 +20,8 @@ _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "S
 _RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
 # These are set by an MPI library's own launcher, and never by srun.
 _MPIEXEC_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE", "PALS_RANKID")
-_SHORTEST_NAP, _LONGEST_NAP = 1e-4, 1e-2  # seconds; the longest bounds how late a message is seen
+_SHORTEST_NAP = 1e-4
+_LONGEST_NAP = 1e-2  # seconds; the longest bounds how late a message is seen
 _ABORT_DELAY = 0.2  # seconds for the launcher to pass on the error message, which an abort may drop
 
 
@@ -33,7 +34,8 @@ class World:
     """The ranks, with collective operations that sleep while they wait: MPI's own would spin."""
 
     def __init__(self, comm: Any = None, library: str = "no MPI") -> None:
-        self.comm, self.library = comm, library
+        self.comm = comm
+        self.library = library
         self.rank: int = comm.rank if comm else 0
         self.size: int = comm.size if comm else 1
         self._agreed_error: BaseException | None = None
@@ -95,7 +97,8 @@ class World:
 
     def _meet(self) -> None:
         if self.comm:
-            request, start = self.comm.Ibarrier(), time.monotonic()
+            request = self.comm.Ibarrier()
+            start = time.monotonic()
             while not request.Test():
                 time.sleep(nap(time.monotonic() - start))
 

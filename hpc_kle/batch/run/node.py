@@ -105,11 +105,13 @@ class MemoryWatch:
 
     def _look(self, pid: int, expected: int) -> tuple[int, float]:
         """The bytes of a worker and its programs, and by how many they grow in a second."""
-        start, family = time.monotonic(), list(_family(pid))
+        start = time.monotonic()
+        family = list(_family(pid))
         used = sum(_resident(member) for member, _ in family)
         if used > expected and family[1:]:  # that sum counts a shared page once for each process
             used = sum(_proportional(member, parent) for member, parent in family)
-        now, (last_pid, then, before) = time.monotonic(), self._last_look
+        now = time.monotonic()
+        last_pid, then, before = self._last_look
         self._next_look = now + max(_INTERVAL, 4 * (now - start))  # a look at many gigabytes takes a while
         self._last_look = pid, now, used
         return used, max(0, used - before) / (now - then) if pid == last_pid else 0.0

@@ -55,7 +55,8 @@ class Packer:
         built_in = shared.pop("kernel") if all(map(is_built_in, case.model.kernels.values())) else None
         storage = case.storage
         if isinstance(storage.mean, CellMean):
-            shared["mean"], storage = storage.mean, replace(storage, mean=0.0)
+            shared["mean"] = storage.mean
+            storage = replace(storage, mean=0.0)
         own = (case.params, case.request, storage, built_in)
         parts = {role: self._part(role, value) for role, value in shared.items() if value is not None}
         return parts | {"case": pickle.dumps(own)}
@@ -101,10 +102,8 @@ class Unpacker:
         params, request, storage, kernels = pickle.loads(parts.pop("case"))
         self._last = {role: (content, self._part(role, content)) for role, content in parts.items()}
         shared = {"kernel": kernels} | {role: value for role, (_, value) in self._last.items()}
-        analysis, storage = (
-            shared.pop("analysis", None),
-            replace(storage, mean=shared.pop("mean", storage.mean)),
-        )
+        analysis = shared.pop("analysis", None)
+        storage = replace(storage, mean=shared.pop("mean", storage.mean))
         return Case(case_id, params, Model.of(shared), request, storage, analysis)
 
     def _part(self, role: str, content: bytes) -> Any:
@@ -149,7 +148,8 @@ def _cached_again(function: Callable[..., Any], parameters: dict[str, Any]) -> A
 
 def _is_users_module(module: Any) -> bool:
     names = getattr(module, "__dict__", {})
-    name, file = names.get("__name__"), str(names.get("__file__"))
+    name = names.get("__name__")
+    file = str(names.get("__file__"))
     return name == "__main__" or (file.endswith(".py") and is_users(name, file))
 
 

@@ -26,9 +26,13 @@ class Progress:
         self._bar: Any = None
         self._costs: dict[str, float] = {}
         self._name: Callable[[str], str] = str
-        self._count, self._total, self._spent = 0, 0.0, 0.0
-        self._notes, self._traced = {"Failed": 0, "Warning": 0}, False
-        self._start, self._next_line = time.monotonic(), 0.0
+        self._count = 0
+        self._total = 0.0
+        self._spent = 0.0
+        self._notes = {"Failed": 0, "Warning": 0}
+        self._traced = False
+        self._start = time.monotonic()
+        self._next_line = 0.0
 
     def say(self, text: str) -> None:
         """Print a line, above the bar if there is one."""
@@ -44,7 +48,8 @@ class Progress:
 
     def begin(self, name: Callable[[str], str]) -> None:
         """Start the clock. `name` describes a task in words."""
-        self._name, self._start = name, time.monotonic()
+        self._name = name
+        self._start = time.monotonic()
 
     def expect(self, costs: Mapping[str, float]) -> None:
         """Count these tasks too, or change their costs."""

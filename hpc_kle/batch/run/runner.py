@@ -170,7 +170,10 @@ class _Rank:
     """One process's part in a run. Its steps are collective: every rank takes all of them, in one order."""
 
     def __init__(self, settings: Settings, world: World, stop: StopRequest, started: float) -> None:
-        self.settings, self.world, self.stop, self.started = settings, world, stop, started
+        self.settings = settings
+        self.world = world
+        self.stop = stop
+        self.started = started
         self.progress = Progress(quiet=settings.quiet or world.rank > 0)
 
     def run(self, server: Server, cleanup: ExitStack) -> Any:
@@ -201,7 +204,8 @@ class _Rank:
 
     def _agree_on_job(self) -> Path:
         """Check that all ranks were given the same job and store, and return the store's path."""
-        world, job = self.world, self.settings.job
+        world = self.world
+        job = self.settings.job
         store = world.together(lambda: store_path(job, self.settings.out))
         if world.size > 1:
             identity = world.together(lambda: (_signature(job), store.resolve()))
@@ -211,7 +215,8 @@ class _Rank:
 
     def _share_node(self, workers: list[Worker], setup: dict[str, Any]) -> tuple[int, list[Node]]:
         """Give each worker its threads and options. Return their number, and on rank 0 the nodes."""
-        world, cpus = self.world, usable_cpus()
+        world = self.world
+        cpus = usable_cpus()
         ranks, masks, rooms = zip(*world.gather_on_node((world.rank, cpus, node_memory())), strict=True)
         if world.library != World().library:  # ranks outside the user's communicator need CPUs too
             masks += (cpus,) * (ranks_launched_here() - len(masks))

@@ -95,21 +95,26 @@ class Schedule:
 
     def offers(self) -> Iterator[tuple[int, Task]]:
         """Tasks for as many of the free ranks as there are cases and memory for."""
-        rooms, self._to_offer = self._to_offer, {}
+        rooms = self._to_offer
+        self._to_offer = {}
         for room in rooms.values():
             while room.idle and (entry := self._next(room)):
-                rank, task = room.idle.popleft(), self._task(entry)
+                rank = room.idle.popleft()
+                task = self._task(entry)
                 if task.memory or self._group_of.get(rank) != entry.group:
                     self._group_of[rank] = entry.group if task.memory else -1
                 promised = max(0, task.memory - IDLE_BYTES)
                 self._in_hand[rank] = entry, promised
-                room.free, room.busy = room.free - promised, room.busy + bool(promised)
+                room.free = room.free - promised
+                room.busy = room.busy + bool(promised)
                 yield rank, task
 
     def settle(self, outcome: Outcome) -> None:
         """Free the rank and the memory of a task that has ended. A case that was only planned waits again."""
-        (entry, promised), room = self._in_hand.pop(outcome.rank), self._room_of[outcome.rank]
-        room.free, room.busy = room.free + promised, room.busy - bool(promised)
+        entry, promised = self._in_hand.pop(outcome.rank)
+        room = self._room_of[outcome.rank]
+        room.free = room.free + promised
+        room.busy = room.busy - bool(promised)
         room.idle.appendleft(outcome.rank)  # it goes first, since it may hold the next case's expansion
         self._to_offer[id(room)] = room
         if outcome.estimate:
@@ -159,7 +164,8 @@ class Schedule:
     def _task(self, entry: _Entry) -> Task:
         """A case that cannot be solved goes to a worker too, which returns its `refusal` as the error."""
         if entry.planned and entry.memory > self.largest:
-            need, room = format_bytes(entry.memory), format_bytes(self.largest)
+            need = format_bytes(entry.memory)
+            room = format_bytes(self.largest)
             refusal = f"It needs about {need} of memory, but {room} is available."
             return Task(entry.id, {"refusal": f"{refusal} Use fewer modes or cells, or more memory."})
         case = self._cases[entry.id]

@@ -31,7 +31,8 @@ class Server:
     """The rank's handle on a server, which first imports the modules in `preload`."""
 
     def __init__(self, preload: Sequence[str] = (), most_threads: int = 1) -> None:
-        self._preload, self._most_threads = preload, most_threads
+        self._preload = preload
+        self._most_threads = most_threads
         self._start()
 
     def fork(self, scratch: os.PathLike[str]) -> tuple[socket.socket, socket.socket]:
@@ -39,7 +40,8 @@ class Server:
 
         The server removes the folder `scratch` when the worker has ended.
         """
-        (pipe, their_pipe), (leash, their_leash) = socket.socketpair(), socket.socketpair()
+        pipe, their_pipe = socket.socketpair()
+        leash, their_leash = socket.socketpair()
         with their_pipe, their_leash:
             request = (
                 [os.fsencode(scratch).ljust(REQUEST_BYTES, b"\0")],

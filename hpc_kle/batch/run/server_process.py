@@ -29,7 +29,8 @@ from hpc_kle.batch.text import storable
 from hpc_kle.errors import ConvergenceError, InputError
 
 # Linux's prctl options: signal a process when its parent dies; let it adopt its orphaned descendants.
-_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+_PR_SET_PDEATHSIG = 1
+_PR_SET_CHILD_SUBREAPER = 36
 _REST_AFTER = 1.0  # seconds without a task, after which a worker frees what it kept for the next one
 # The number of a stop signal that has reached the server or any of its workers, which all share this byte.
 # A worker alone could miss one: `os.system` ignores Ctrl-C, and a user's code may install its own handlers.
@@ -92,9 +93,11 @@ class _Forker:
             self._end(pid)
 
     def _fork(self, scratch: Path, pipe: int, leash: int) -> None:
-        server, held = os.getpid(), socket.socket(fileno=leash)
+        server = os.getpid()
+        held = socket.socket(fileno=leash)
         if pid := os.fork():
-            self.leashes[pid], self.scratch[pid] = held, scratch
+            self.leashes[pid] = held
+            self.scratch[pid] = scratch
             os.close(pipe)
             return
         try:
@@ -152,7 +155,8 @@ def _serve_tasks(pipe: Connection) -> None:
     work, options = pipe.recv()
     function = pkgutil.resolve_name(work)(**options)
     pipe.send(time.monotonic())
-    repeats, ran_users_code = Repeats(), False
+    repeats = Repeats()
+    ran_users_code = False
     while (task := pipe.recv()) is not None:
         outcome = _attempt(function, repeats.restored(task))
         outcome.signal = stop_signal() if outcome.error else ""

@@ -31,7 +31,8 @@ _BATCH = 100  # cases that are made between two looks at the ranks, in about 10 
 _MOST_UNWRITTEN = 3  # failed writes in a row, on one rank or in all, that end the run
 # Large cases are planned before any is solved if there are no more than this many, or this many for each
 # rank. With more, the order makes little difference to when the last one ends.
-_PLANNED_FIRST, _PLANNED_FIRST_PER_RANK = 64, 4
+_PLANNED_FIRST = 64
+_PLANNED_FIRST_PER_RANK = 4
 
 
 class Session:
@@ -46,13 +47,18 @@ class Session:
         progress: Progress,
         stop: StopRequest,
     ) -> None:
-        self.job, self.layout, self.progress, self.stop = job, Layout(store), progress, stop
+        self.job = job
+        self.layout = Layout(store)
+        self.progress = progress
+        self.stop = stop
         self.halted = ""
         self.keeper = StoreKeeper(job, self.layout, share, progress, stop)
         if not share:
             self.layout.clear_leftovers()  # first, as they may be what fills the disk
-        self._disk, self._ranks = _DiskCheck(store, job), sum(len(node.ranks) for node in nodes)
-        self._schedule, self._bounds = Schedule(nodes, Packer(job.imports.fresh).pack), Bounds()
+        self._disk = _DiskCheck(store, job)
+        self._ranks = sum(len(node.ranks) for node in nodes)
+        self._schedule = Schedule(nodes, Packer(job.imports.fresh).pack)
+        self._bounds = Bounds()
         self._last: list[tuple[Case, Cost, int]] = []  # the cases that wait until all others are handed out
         self._unwritten: Counter[int | None] = Counter()  # failed writes in a row, by rank and under None
         self._problem: Exception | None = None
@@ -73,7 +79,8 @@ class Session:
         try:
             self._admit(self.job.expand(_BATCH))
         except (InputError, OSError) as error:  # `end` raises it, once the ranks have left in good order
-            self._problem, self.halted = error, str(error)
+            self._problem = error
+            self.halted = str(error)
         return True
 
     def offers(self) -> Iterator[tuple[int, Task]]:
@@ -99,7 +106,8 @@ class Session:
         `started` is a time.monotonic(). After a stop, the time that this takes does not grow with the store.
         """
         self.progress.close()
-        keeper, stopped = self.keeper, self.stop.reason
+        keeper = self.keeper
+        stopped = self.stop.reason
         outlasted = keeper.close_attempts()
         summary = {"seconds": time.monotonic() - started, "threads": threads, "mpi": mpi}
         records = keeper.close(summary | {"ranks": list(map(asdict, ranks))}, outlasted)
@@ -205,7 +213,9 @@ class _DiskCheck:
         root = store.absolute()
         self._free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
         self._room = f"of disk, but {format_bytes(self._free)} is free for {store}."
-        self._name, self._needed, self._warned = job.case_name, 0, False
+        self._name = job.case_name
+        self._needed = 0
+        self._warned = False
 
     def add(self, case: Case, size: int, *, certain: bool) -> None:
         """Count a case. If its size is `certain` and exceeds the room, the job is refused."""

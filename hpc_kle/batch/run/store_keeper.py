@@ -35,18 +35,24 @@ class StoreKeeper:
     """
 
     def __init__(self, job: Job, layout: Layout, share: Share, progress: Progress, stop: StopRequest) -> None:
-        self._job, self._layout, self._share, self._progress, self._stop = job, layout, share, progress, stop
+        self._job = job
+        self._layout = layout
+        self._share = share
+        self._progress = progress
+        self._stop = stop
         self.ids = job.share(*share) if share else job.cases.keys()
         self.done: set[str] = set()
         self.failed: set[str] = set()
         self.tried: list[dict[str, Any]] = []
-        self.attempts, self.journal = Attempts(layout, share), Journal(layout, share)
+        self.attempts = Attempts(layout, share)
+        self.journal = Journal(layout, share)
         self._inventory = Inventory(layout, share, self.total)
         self.failed_before = self._inventory.failed
         self._turns = {id_: turn for turn, id_ in enumerate(self.attempts.earlier, 2)}
         self._damaged: list[str] = []
         self._in_hand: dict[str, float] = {}  # when each case was handed out
-        self._began, self._first_at = datetime.now(UTC), 0.0
+        self._began = datetime.now(UTC)
+        self._first_at = 0.0
 
     @property
     def total(self) -> int:
@@ -67,7 +73,8 @@ class StoreKeeper:
     def repair(self) -> None:
         """Set damaged files aside, and add the rows of files that had to be opened to the journal."""
         while self._damaged:
-            link, kept = Layout.link(self._damaged[-1]), self._layout.set_aside(self._damaged.pop())
+            link = Layout.link(self._damaged[-1])
+            kept = self._layout.set_aside(self._damaged.pop())
             self._progress.warn(f"{link} is damaged. It is now {kept}, and will be computed again.")
         while self._inventory.recovered:
             self.journal.add(journal_row(self._inventory.recovered.pop()))
@@ -163,7 +170,8 @@ class StoreKeeper:
 
     def _ends_the_array(self, index: int, count: int) -> bool:
         """Leave a mark that this task has ended, and say whether it is the last one with work to do."""
-        layout, ids = self._layout, self._job.cases
+        layout = self._layout
+        ids = self._job.cases
         array = f"{hashlib.sha256(''.join(ids).encode()).hexdigest()[:16]}-{count}-"
         layout.shares.mkdir(exist_ok=True)
         (layout.shares / f"{array}{index}").touch()

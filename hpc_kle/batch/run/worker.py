@@ -20,7 +20,8 @@ from hpc_kle.batch.run.server import Server
 
 _PATIENCE = 3.0  # seconds to wait for a killed worker, which a hung file system can hold for much longer
 # The seconds that a worker gets to end by itself before it is killed: at the end of a run, and otherwise.
-_LONG_EXIT, _SHORT_EXIT = 10.0, 2.0
+_LONG_EXIT = 10.0
+_SHORT_EXIT = 2.0
 
 
 @dataclass
@@ -66,7 +67,8 @@ class Repeats:
 
     def dropped(self, task: Task) -> Task:
         """The task, with an ellipsis for each argument that the other end still holds."""
-        last, self._last = self._last, task.arguments
+        last = self._last
+        self._last = task.arguments
         lean = {k: ... if isinstance(v, bytes) and v is last.get(k) else v for k, v in self._last.items()}
         return replace(task, arguments=lean)
 
@@ -90,9 +92,13 @@ class Worker:
         self.watch: MemoryWatch | None = None
         self.task: Task | None = None  # the one in hand
         self.ready_at: float | None = None  # time.monotonic() when the first process was ready for work
-        self._work, self._server = work, server
+        self._work = work
+        self._server = server
         self._channels: tuple[Connection, socket.socket] | None = None
-        self._pid, self._ready, self._sent_at, self._repeats = 0, False, 0.0, Repeats()
+        self._pid = 0
+        self._ready = False
+        self._sent_at = 0.0
+        self._repeats = Repeats()
         self._scratch = Path()
         self._held: tuple[Outcome, float] | None = None  # a last outcome, and when to kill its process
 
@@ -106,11 +112,13 @@ class Worker:
         """Start on a task."""
         if self._channels and wait(self._channels, 0) and self._ready:  # the process died while it was idle
             self._end()
-        self.task, self._sent_at = task, time.monotonic()
+        self.task = task
+        self._sent_at = time.monotonic()
         if self._channels is None:
             self._scratch = scratch_path()
             pipe, leash = self._server.fork(self._scratch)
-            self._channels, self._repeats = (Connection(pipe.detach()), leash), Repeats()
+            self._channels = (Connection(pipe.detach()), leash)
+            self._repeats = Repeats()
         elif self._ready:
             self._send(self._repeats.dropped(task))
 
@@ -128,7 +136,8 @@ class Worker:
             if time.monotonic() < self._held[1] and not wait(self.channels(), 0):
                 return None
             self._end()
-        outcome.task, self.task = task.id, None
+        outcome.task = task.id
+        self.task = None
         return outcome
 
     def dismiss(self) -> socket.socket | None:
@@ -159,12 +168,16 @@ class Worker:
                 self._pid = message
                 self._send((self._work, self.options | {"scratch": self._scratch}))
             else:
-                self._ready, self._sent_at, self.ready_at = True, message, self.ready_at or message
+                self._ready = True
+                self._sent_at = message
+                self.ready_at = self.ready_at or message
                 self._send(self._repeats.dropped(task))
         return None
 
     def _death(self) -> Outcome:
-        was_ready, seconds, code = self._ready, time.monotonic() - self._sent_at, self._end(dying=True)
+        was_ready = self._ready
+        seconds = time.monotonic() - self._sent_at
+        code = self._end(dying=True)
         if not was_ready and code != -signal.SIGKILL:
             return Outcome(error="The solving process could not start. Its own message says why.", halt=True)
         return Outcome(error=_cause_of_death(-signal.SIGKILL if code is None else code), seconds=seconds)
@@ -190,8 +203,13 @@ class Worker:
         """Have the server kill the process. Return its exit code, or None if the server gives none."""
         if self._channels is None:
             return None
-        (pipe, leash), has_begun, code = self._channels, self._pid or dying, None
-        self._channels, self._pid, self._ready, self._held = None, 0, False, None
+        pipe, leash = self._channels
+        has_begun = self._pid or dying
+        code = None
+        self._channels = None
+        self._pid = 0
+        self._ready = False
+        self._held = None
         with pipe, leash, suppress(OSError, ValueError):
             leash.shutdown(socket.SHUT_WR)
             leash.settimeout(_PATIENCE)

@@ -17,7 +17,8 @@ from hpc_kle.batch.store.layout import Layout
 
 _SQUEUE_PATIENCE = 5.0  # seconds
 # A run record is searched in pieces of this many bytes. They overlap by more than any match is long.
-_PIECE, _OVERLAP = 2**16, 2**8
+_PIECE = 2**16
+_OVERLAP = 2**8
 
 
 def round_ending(store: Path, began: float, share: str = "", warned: bool | None = None) -> str:
@@ -32,12 +33,14 @@ def round_ending(store: Path, began: float, share: str = "", warned: bool | None
     layout = Layout(store)
     if (run := _run_of_round(layout, began, share)) is None:
         # The run has crashed, or was signalled while it started, or is slow to stop.
-        stopped, advanced = bool(warned), bool(warned) and _has_new_cases(layout, began)
+        stopped = bool(warned)
+        advanced = bool(warned) and _has_new_cases(layout, began)
     else:
         signal, advanced = run
         if not signal:
             return "over"
-        stopped, warned = True, signal == "SIGUSR1" if warned is None else warned
+        stopped = True
+        warned = signal == "SIGUSR1" if warned is None else warned
     if stopped and (advanced or not warned):
         return "advanced"
     if _was_preempted(began):  # some sites announce a preemption with the same warning as the time limit

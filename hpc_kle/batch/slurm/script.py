@@ -11,7 +11,8 @@ from hpc_kle.errors import InputError
 
 # The warning before the time limit is by default a tenth of the limit, kept within these bounds in seconds.
 # A stop takes a few seconds, and more on a busy file system.
-_LEAST_GRACE, _GRACE = 5, 60
+_LEAST_GRACE = 5
+_GRACE = 60
 # After the warning the script waits a third of the grace for the run to stop, but no more seconds than these.
 _MOST_WAIT = 10
 
@@ -131,7 +132,8 @@ def batch_script(options: Options, submission: Submission, job_name: str, python
 
 def _run_and_requeue(options: Options) -> str:
     """The script's srun command, and the lines that queue the job again if it was cut short."""
-    ranks, cpus = options.nodes * options.tasks_per_node, _tasks_and_cpus(options)[1]
+    ranks = options.nodes * options.tasks_per_node
+    cpus = _tasks_and_cpus(options)[1]
     tenths = min(10 * _MOST_WAIT, 10 * _grace(options) // 3)
     if options.array:
         body = _ARRAY.format(array=options.array, cpus=cpus, ranks=ranks)
@@ -151,7 +153,8 @@ def _grace(options: Options) -> int:
 
 def _tasks_and_cpus(options: Options) -> tuple[int, int]:
     """A task of an array is one process to SLURM, and starts its ranks itself."""
-    tasks, cpus = options.tasks_per_node, options.cpus_per_task
+    tasks = options.tasks_per_node
+    cpus = options.cpus_per_task
     return (1, tasks * cpus) if options.array else (tasks, cpus)
 
 

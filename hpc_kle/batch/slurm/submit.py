@@ -37,7 +37,8 @@ from hpc_kle.resources import PROCESS_BYTES
 
 # Safety factors on a case's estimated memory, chosen by judgement. The larger is for cases that give
 # `energy`, where even the number of modes is a guess.
-_MARGIN, _GUESS_MARGIN = 1.3, 2.0
+_MARGIN = 1.3
+_GUESS_MARGIN = 2.0
 # What rank 0 holds for each case of the job. `python -m scaling.stress.large` finds 4 KiB while the cases are
 # pending. The rest is for their eigenvalues and results once they are done.
 _RANK_0_CASE_BYTES = 12 * 2**10
@@ -71,7 +72,8 @@ def draft(path: Path, out: Path | None, profile: Path | None, flags: Settings, *
     records = current_records(layout) if layout.exists() else []
     done = {record.id for record in records if record.state == "done"}
     left = [case for case in job.cases.values() if case.id not in done]
-    options, submission = fitted(options, job, left), next_submission(layout.root)
+    options = fitted(options, job, left)
+    submission = next_submission(layout.root)
     script = batch_script(options, submission, path.name, sys.executable)
     arguments = sbatch_options(options, submission, path.name)
     return Draft(job, options, submission, script, arguments, records=records, left=len(left))
@@ -79,7 +81,8 @@ def draft(path: Path, out: Path | None, profile: Path | None, flags: Settings, *
 
 def submit(draft: Draft) -> str | None:
     """Queue a draft and return SLURM's id for it, or None if the store has all its cases."""
-    submission, layout = draft.submission, Layout(draft.submission.store)
+    submission = draft.submission
+    layout = Layout(draft.submission.store)
     require_sbatch()
     layout.create()
     with _alone(submission):
@@ -157,7 +160,8 @@ def _memory(options: Options, job: Job, left: Sequence[Case]) -> int | bool:
     """
     if not options.memory:
         return options.memory
-    survey, ranks = Survey(left), options.tasks_per_node
+    survey = Survey(left)
+    ranks = options.tasks_per_node
 
     def with_margin(case: Case) -> float:
         return survey.cost(case).memory * (_GUESS_MARGIN if case.request.energy else _MARGIN)
@@ -169,7 +173,8 @@ def _memory(options: Options, job: Job, left: Sequence[Case]) -> int | bool:
     # `run` compares a case with what is free once every rank has started, so the idle ranks count on top.
     # Inputs are held as they were read, and again on the active cells.
     inputs = sum(grid.mask.size for _, grid in job.grids) + 2 * job.inputs.nbytes
-    idle, tables = RANK_BYTES + PROCESS_BYTES + inputs, _RANK_0_CASE_BYTES * len(job.cases)
+    idle = RANK_BYTES + PROCESS_BYTES + inputs
+    tables = _RANK_0_CASE_BYTES * len(job.cases)
     safe = math.ceil(in_hand) + ranks * idle + tables
     if options.memory is True:
         return math.ceil(safe / _MIB)

@@ -92,7 +92,8 @@ def refresh_index(
     older one. To catch that, every run writes its record in runs/ before its last refresh. A writer that
     finds a new record there after writing knows that its index may be stale, and scans again.
     """
-    spent, fresh = spent_journals(layout), {record.id for record in own.records} if own else set()
+    spent = spent_journals(layout)
+    fresh = {record.id for record in own.records} if own else set()
     while True:
         ended = layout.run_records()
         indexed = _indexed(layout)
@@ -135,7 +136,8 @@ def write_table(file: h5py.File, records: list[Record]) -> None:
 
 def read_table(file: h5py.File) -> list[Record]:
     """The rows that `write_table` wrote."""
-    table, spectra = file["table"][()], file["spectra"][()]
+    table = file["table"][()]
+    spectra = file["spectra"][()]
     cells = {name: table[name].tolist() for name in _COLUMNS if name in table.dtype.names}
     for name in ("id", "state", "route", "warning", "error", "arrays"):
         cells[name] = [text.decode() for text in cells[name]]
@@ -175,7 +177,8 @@ def _indexed(layout: Layout) -> list[Record] | None:
 
 def _table(records: list[Record]) -> np.ndarray:
     # Making each row in one step visits each record once, which is faster than going column by column.
-    cells, encode = attrgetter(*_COLUMNS), json.JSONEncoder(check_circular=False).encode
+    cells = attrgetter(*_COLUMNS)
+    encode = json.JSONEncoder(check_circular=False).encode
     rows = [
         (id_, state, encode(params), *others, encode(results) if results else "{}")
         for id_, state, params, *others, results in map(cells, records)
@@ -185,7 +188,8 @@ def _table(records: list[Record]) -> np.ndarray:
 
 def _link_cases(cases: h5py.Group, records: list[Record], heed: Callable[[], None]) -> None:
     # h5py's low-level calls take a quarter of the time.
-    done, links = [record for record in records if record.state == "done"], cases.id.links
+    done = [record for record in records if record.state == "done"]
+    links = cases.id.links
     for record in done:
         heed()
         target = Layout.link(record.id).encode()

@@ -42,7 +42,8 @@ class Journal:
 
     def __init__(self, layout: Layout, share: Share) -> None:
         name = f"{writer_name()}-{secrets.token_hex(4)}{share_suffix(share)}.journal"
-        self._path, self.ended = layout.cases / f"running-{name}", layout.cases / f"ended-{name}"
+        self._path = layout.cases / f"running-{name}"
+        self.ended = layout.cases / f"ended-{name}"
         self.records: list[Record] = []
         self._rows: list[str] = []
         self._flush_at = 0.0
@@ -61,7 +62,9 @@ class Journal:
             self._path.rename(self.ended)
 
     def _flush(self) -> None:
-        rows, self._rows, self._flush_at = self._rows, [], time.monotonic() + _FLUSH_SECONDS
+        rows = self._rows
+        self._rows = []
+        self._flush_at = time.monotonic() + _FLUSH_SECONDS
         if rows:
             with suppress(OSError), self._path.open("a") as file:
                 file.write("".join(rows))

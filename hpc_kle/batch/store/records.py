@@ -75,19 +75,24 @@ def scan_cases(
 ) -> list[Record]:
     """As `scan`, for the cases that are `planned` (their params by id) or whose files may be `present`."""
     done = {record.id: record for record in known if record.state == "done"}
-    failed, unfinished = layout.failed_ids(), cut_short(layout, share)
+    failed = layout.failed_ids()
+    unfinished = cut_short(layout, share)
     records = []
     for case_id in [*planned, *sorted(present - planned.keys())]:
         heed()
-        record, error = done.get(case_id), ""
+        record = done.get(case_id)
+        error = ""
         if case_id in fresh and case_id in present:
             pass
         elif case_id not in present or (stamp := layout.stamp(case_id)) is None:
-            record, error = None, f"{layout.link(case_id)} is missing." if record else ""
+            error = f"{layout.link(case_id)} is missing." if record else ""
+            record = None
         elif record is None or (record.file_size, record.file_time) != stamp:
-            record, error = read_case_file(layout, case_id, stamp), f"{layout.link(case_id)} is damaged."
+            record = read_case_file(layout, case_id, stamp)
+            error = f"{layout.link(case_id)} is damaged."
         if record:
-            current, params = case_id in planned, planned.get(case_id, record.params)
+            current = case_id in planned
+            params = planned.get(case_id, record.params)
             same = (record.current, record.params) == (current, params)
             records.append(record if same else replace(record, current=current, params=params))
         elif case_id in planned:
@@ -144,7 +149,8 @@ def reading_case(path: Path, case_id: str) -> Iterator[h5py.File]:
 def _read_case_file(path: Path, case_id: str, stamp: Stamp) -> Record:
     with reading_case(path, case_id) as file:
         attrs = file.attrs
-        eigenvalues, info = file["eigenvalues"][()], json.loads(attrs["info"])
+        eigenvalues = file["eigenvalues"][()]
+        info = json.loads(attrs["info"])
         return Record(
             case_id,
             "done",

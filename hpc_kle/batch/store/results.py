@@ -46,7 +46,8 @@ class StoredCase:
     """
 
     def __init__(self, contents: Contents, record: Record) -> None:
-        self._contents, self._analysed = contents, GROUP in record.arrays
+        self._contents = contents
+        self._analysed = GROUP in record.arrays
         self.id = record.id
         self.params = record.params
         self.current = record.current
@@ -153,7 +154,8 @@ class Store:
 
     def __init__(self, contents: Contents) -> None:
         self.path = contents.path
-        self._contents, self._records = contents, contents.records
+        self._contents = contents
+        self._records = contents.records
         self._cases = {r.id: StoredCase(contents, r) for r in contents.records if r.state == "done"}
 
     def __len__(self) -> int:

@@ -16,7 +16,8 @@ _OWN_COLUMNS = ("id", "state", "current", *_SOLVE, "warning", "error")
 
 def case_table(records: Sequence[Record], limit: int | None = None) -> str:
     """The keys that the cases share, a table of the others with the results, and the errors."""
-    params, shown = [record.params for record in records], records[:limit]
+    params = [record.params for record in records]
+    shown = records[:limit]
     keys = varying_keys(params)
     found = _result_columns(shown, [*keys, *(params[0] if params else ())])
     rows = []
@@ -52,7 +53,8 @@ def as_json(records: Sequence[Record], summary: Mapping[str, Any]) -> str:
 
 def as_csv(records: Sequence[Record]) -> str:
     """The flat rows as CSV."""
-    rows, text = flat_rows(records), io.StringIO()
+    rows = flat_rows(records)
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_csv_cell, rows[0] if rows else _OWN_COLUMNS))
     writer.writerows(map(_csv_cell, row.values()) for row in rows)
@@ -68,7 +70,8 @@ def _row(record: Record, params: Mapping[str, Any], results: Mapping[str, Any]) 
 def _result_columns(records: Sequence[Record], keys: Sequence[str]) -> dict[str, str]:
     """The column for each name that an analysis returned. A name that is taken gets a prefix."""
     names = all_keys([record.results for record in records])
-    reserved, columns = {*_OWN_COLUMNS, *keys}, {name: name for name in names}
+    reserved = {*_OWN_COLUMNS, *keys}
+    columns = {name: name for name in names}
     for name in (name for name in names if name in reserved):
         column = f"results.{name}"
         while column in columns.values():

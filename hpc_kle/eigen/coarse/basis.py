@@ -40,9 +40,12 @@ class CoarseBasis(Basis):
     """
 
     def __init__(self, size: int, zones: list[Tiled]) -> None:
-        self.zones, self.tiled, self.count = zones, zones[-1].places.stop, 0
+        self.zones = zones
+        self.tiled = zones[-1].places.stop
+        self.count = 0
         self.rests: Rests | None = None
-        self.drift, self.exact = np.empty((0, size)), np.empty(0, int)
+        self.drift = np.empty((0, size))
+        self.exact = np.empty(0, int)
 
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
@@ -96,6 +99,8 @@ class CoarseBasis(Basis):
             members.append(zone.get("cells", slice(None)))
         basis = cls(int(stored["size"]), tiled_zones(bases, members))
         if "rests" in stored:
-            basis.rests, basis.count = Rests(**stored["rests"]), int(stored["data"])
-            basis.drift, basis.exact = stored["drift"], stored["exact"]
+            basis.rests = Rests(**stored["rests"])
+            basis.count = int(stored["data"])
+            basis.drift = stored["drift"]
+            basis.exact = stored["exact"]
         return basis

@@ -32,7 +32,8 @@ class Columns:
     """The columns of D K D at `cells`, where `matrix` is K and `basis` holds D."""
 
     def __init__(self, matrix: Toeplitz, basis: TileBasis, cells: np.ndarray) -> None:
-        self._basis, tiling = basis, basis.tiling
+        self._basis = basis
+        tiling = basis.tiling
         self._places = np.column_stack(np.unravel_index(basis.cells[cells], tiling.cover))
         self._factors = np.ones(len(cells)) if basis.scale is None else basis.scale[cells]
         self._corners = np.column_stack(np.unravel_index(basis.used, tiling.counts)) * tiling.sides
@@ -47,7 +48,8 @@ class Columns:
                 last = np.moveaxis(table, axis, 0)[-2 * side :]
                 more = continued(last.reshape(len(last), -1), cover - n, side).reshape(-1, *last.shape[1:])
                 table = np.concatenate([table, np.moveaxis(more, 0, axis)], axis)
-        self._table, self._starts = table, np.subtract(matrix.shape, 1) - self._places
+        self._table = table
+        self._starts = np.subtract(matrix.shape, 1) - self._places
 
     def _window(self, start: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         return self._table[tuple(map(slice, start.tolist(), (start + shape).tolist()))]
@@ -66,13 +68,17 @@ class Columns:
 
     def _distances(self, datum: int) -> np.ndarray:
         """How far each used tile is from a datum, in tiles."""
-        offsets, sides = self._places[datum] - self._corners, np.array(self._basis.tiling.sides)
+        offsets = self._places[datum] - self._corners
+        sides = np.array(self._basis.tiling.sides)
         return np.linalg.norm(np.maximum(np.maximum(-offsets, offsets - sides + 1), 0) / sides, axis=1)
 
     def near(self, coefficients: np.ndarray, rows: np.ndarray, allowed: float) -> np.ndarray:
         """For each datum and used tile, whether the rest is kept. A norm of about `allowed` is dropped."""
-        basis, tiling, count = self._basis, self._basis.tiling, len(rows)
-        radius, largest = 0.0, 1.0 if basis.scale is None else basis.scale.max()
+        basis = self._basis
+        tiling = self._basis.tiling
+        count = len(rows)
+        radius = 0.0
+        largest = 1.0 if basis.scale is None else basis.scale.max()
         if count * len(basis.cells) <= _ALL_KEPT:
             return np.ones((count, len(basis.used)), bool)
         for datum in np.unique(np.linspace(0, count - 1, _SAMPLES).astype(int)):
@@ -92,17 +98,23 @@ class Columns:
 
     def _numbers(self) -> np.ndarray:
         """For each used tile, its cells' places among the active ones, and -1 for the inactive ones."""
-        basis, tiling = self._basis, self._basis.tiling
+        basis = self._basis
+        tiling = self._basis.tiling
         numbers = np.full(math.prod(tiling.cover), -1, np.int32)
         numbers[basis.cells] = np.arange(len(basis.cells))
         return by_tile(numbers, tiling.counts, tiling.sides)[basis.used]
 
     def blocks(self, coefficients: np.ndarray, rows: np.ndarray, near: np.ndarray) -> Iterator[Block]:
         """The rests on each tile that is near some data."""
-        basis, tiling, numbers = self._basis, self._basis.tiling, self._numbers()
-        width, transposed, cut = basis.shape[1], [lines.T for lines in basis.bases], set(basis.cut.tolist())
+        basis = self._basis
+        tiling = self._basis.tiling
+        numbers = self._numbers()
+        width = basis.shape[1]
+        transposed = [lines.T for lines in basis.bases]
+        cut = set(basis.cut.tolist())
         for tile in np.flatnonzero(near.any(axis=0)).tolist():
-            data, active = np.flatnonzero(near[:, tile]), numbers[tile] >= 0
+            data = np.flatnonzero(near[:, tile])
+            active = numbers[tile] >= 0
             starts = self._starts[data] + self._corners[tile]
             values = np.array([self._window(start, tiling.sides) for start in starts]).reshape(len(data), -1)
             values *= self._factors[data, None]
@@ -111,5 +123,6 @@ class Columns:
             if tile in cut:  # on any other tile, the rests are orthogonal to the polynomials
                 factors = active * (1.0 if basis.scale is None else basis.scale[numbers[tile]])
                 restricted = along_axes(rests * factors**2, transposed, tiling.sides).reshape(len(data), -1)
-                restricted, rests = restricted[:, tiling.kept.ravel()], (rests * factors)[:, active]
+                restricted = restricted[:, tiling.kept.ravel()]
+                rests = (rests * factors)[:, active]
             yield Block(tile, rows[data], numbers[tile, active], rests, restricted)

@@ -56,7 +56,8 @@ def _table(part: Weighted, nugget: float) -> Toeplitz:
 
 def _root(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """R with R R' = `gram`, by pivoted Cholesky. Entry (i, j) is right to eps · sizes[i] · sizes[j]."""
-    sizes, root = np.where(sizes > 0, sizes, 1.0), np.zeros(gram.shape)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    root = np.zeros(gram.shape)
     if gram.size:
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(
             gram / sizes / sizes[:, None], tol=1e-15, lower=True
@@ -76,16 +77,20 @@ class Coarse(Matrix):
         self, matrix: Matrix, tilings: Sequence[Tiling], seconds: float, team: Team, allowed: float = 0.0
     ) -> None:
         self.made_of = parts = parts_of(matrix)
-        self.seconds, self.removed, self.shift = seconds, matrix.removed, common_nugget(parts)
+        self.seconds = seconds
+        self.removed = matrix.removed
+        self.shift = common_nugget(parts)
         prior = matrix.prior if isinstance(matrix, Conditioned) else matrix
         members: Sequence[Any] = prior.members if isinstance(prior, Zoned) else [slice(None)]
-        bases, self._products = [], []
+        bases = []
+        self._products = []
         for part, tiling in zip(parts, tilings, strict=True):
             table = _table(part, part.nugget - self.shift)
             bases.append(TileBasis(tiling, table.mask, part.scale))
             self._products.append(TileProduct(table, tiling, bases[-1].used, team))
         self.basis = CoarseBasis(matrix.size, tiled_zones(bases, members))
-        self._tiled, self.trace = self.basis.tiled, prior.trace
+        self._tiled = self.basis.tiled
+        self.trace = prior.trace
         self._kriging: Kriging | None = None
         self._at_exact = scipy.sparse.csr_array((0, self._tiled))
         if isinstance(matrix, Conditioned):
@@ -98,15 +103,20 @@ class Coarse(Matrix):
 
     def _add_data(self, matrix: Conditioned, parts: list[Weighted], allowed: float) -> None:
         """Extend the basis by the data's rests, and find A, T, R and the trace."""
-        basis, kriging, functions = self.basis, matrix.kriging, matrix.drift_functions()
-        count, total = len(kriging.cells), len(kriging.cells) + len(functions)
+        basis = self.basis
+        kriging = matrix.kriging
+        functions = matrix.drift_functions()
+        count = len(kriging.cells)
+        total = len(kriging.cells) + len(functions)
         # The mean's terms are fitted by least squares, and their rests are kept everywhere.
-        self._fitted, gram = np.zeros((total, self._tiled)), np.zeros((total, total))
+        self._fitted = np.zeros((total, self._tiled))
+        gram = np.zeros((total, total))
         self._fitted[count:] = self._damped_fit(functions)
         drift = functions - basis.lift(self._fitted[count:])
         drift_along = self.solved(basis.project(drift))
         along = self._add_rests(parts, kriging.cells, allowed, gram)
-        basis.drift, basis.count = drift, count
+        basis.drift = drift
+        basis.count = count
         gram[count:] = basis.project(drift)[:, self._tiled :]
         gram[:, count:] = gram[count:].T
         self._along = scipy.sparse.vstack([along, scipy.sparse.csr_array(drift_along)], format="csr")
@@ -114,7 +124,8 @@ class Coarse(Matrix):
         self._rest_root = _root(
             gram - (self._along @ self._along_transposed).toarray(), np.sqrt(gram.diagonal())
         )
-        self._kriging, self._at_exact = kriging, self._rows_of_basis(matrix.observations.exact_cells)
+        self._kriging = kriging
+        self._at_exact = self._rows_of_basis(matrix.observations.exact_cells)
         basis.exact = matrix.observations.exact_cells
 
         # The trace of Y' M Y is the sum of h' M h over the columns h of Y's short form, [A W + T, R].
@@ -132,7 +143,9 @@ class Coarse(Matrix):
         """
         rows = self.basis.project(functions)
         for zone in self.basis.zones if len(rows) else ():
-            x, cut, roots = _by_tile(zone, rows), zone.tiles.cut, zone.tiles.roots
+            x = _by_tile(zone, rows)
+            cut = zone.tiles.cut
+            roots = zone.tiles.roots
             grams = roots @ roots.mT
             diagonals = np.einsum("tii->ti", grams)
             diagonals += _RIDGE * diagonals.max(axis=1, keepdims=True)
@@ -153,7 +166,8 @@ class Coarse(Matrix):
         entries = sum(columns.entries(arguments[2]) for *_, columns, arguments in planned)
         if 8 * entries > ALWAYS_FITS and 16 * entries > available_memory():
             raise UnresolvedError(math.inf)
-        values, done = np.empty(entries), 0
+        values = np.empty(entries)
+        done = 0
         layout: list[tuple[np.ndarray, np.ndarray]] = [(np.empty(0, int), np.empty(0, int))]
         along = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
         for zone, members, columns, arguments in planned:
@@ -179,9 +193,11 @@ class Coarse(Matrix):
 
     def _rows_of_basis(self, cells: np.ndarray) -> Any:
         """X's rows at these cells, as a sparse matrix."""
-        basis, rests = self.basis, self.basis.rests
+        basis = self.basis
+        rests = self.basis.rests
         assert rests is not None
-        tiled, extra = scipy.sparse.lil_array((len(cells), self._tiled)), np.zeros((len(cells), basis.count))
+        tiled = scipy.sparse.lil_array((len(cells), self._tiled))
+        extra = np.zeros((len(cells), basis.count))
         for zone in basis.zones:
             members = np.arange(basis.shape[0])[zone.cells]
             for row in np.flatnonzero(np.isin(cells, members)):
@@ -190,7 +206,8 @@ class Coarse(Matrix):
         starts = np.cumsum([[0, 0, 0], *np.column_stack([rests.sizes, rests.sizes.prod(axis=1)])], axis=0)
         for place in np.flatnonzero(np.isin(rests.cells, cells)):
             block = np.searchsorted(starts[:, 1], place, side="right") - 1
-            (row, cell, value), (height, width) = starts[block], rests.sizes[block]
+            row, cell, value = starts[block]
+            height, width = rests.sizes[block]
             column = rests.values[value + place - cell :: width][:height]
             extra[np.searchsorted(cells, rests.cells[place]), rests.rows[row : row + height]] = column
         return scipy.sparse.hstack(
@@ -204,19 +221,24 @@ class Coarse(Matrix):
     def _times_roots(self, rows: np.ndarray, *, transposed: bool = False) -> None:
         """W y or W' y for each row y, in place."""
         for zone in self.basis.zones:
-            x, cut, roots = _by_tile(zone, rows), zone.tiles.cut, zone.tiles.roots
+            x = _by_tile(zone, rows)
+            cut = zone.tiles.cut
+            roots = zone.tiles.roots
             x[cut] = x[cut] @ (roots if transposed else roots.mT)
 
     def solved(self, rows: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """W⁻¹ y or W⁻ᵀ y for each row y, in place. Without data, W⁻ᵀ y has y for its short form."""
         for zone in self.basis.zones if len(rows) else ():
-            x, cut, roots = _by_tile(zone, rows), zone.tiles.cut, zone.tiles.roots
+            x = _by_tile(zone, rows)
+            cut = zone.tiles.cut
+            roots = zone.tiles.roots
             x[cut] = np.linalg.solve(roots.mT if transposed else roots, x[cut].mT).mT
         return rows
 
     def _middle(self, rows: np.ndarray) -> np.ndarray:
         """J x for each row x, in place."""
-        tiled, few = self._tiled, len(rows) <= 2 * _BATCH
+        tiled = self._tiled
+        few = len(rows) <= 2 * _BATCH
         if self._kriging:
             fitted = self._fitted
             dots = operator.blocks.inner(rows, fitted, 0, tiled) if few else rows[:, :tiled] @ fitted.T
@@ -233,7 +255,8 @@ class Coarse(Matrix):
 
     def coefficients(self, rows: np.ndarray) -> np.ndarray:
         """J V y for each row y."""
-        out, tiled = rows.copy(), self._tiled
+        out = rows.copy()
+        tiled = self._tiled
         if self._kriging:
             out[:, tiled:] = (self._along @ rows[:, :tiled].T).T + rows[:, tiled:] @ self._rest_root.T
         self._times_roots(out)
@@ -241,7 +264,8 @@ class Coarse(Matrix):
 
     def shortened(self, coefficients: np.ndarray) -> np.ndarray:
         """V' c for each row c: short vectors with the same inner products as the long ones, X c."""
-        out, tiled = coefficients.copy(), self._tiled
+        out = coefficients.copy()
+        tiled = self._tiled
         self._times_roots(out, transposed=True)
         if self._kriging:
             out[:, :tiled] += (self._along_transposed @ coefficients[:, tiled:].T).T

@@ -20,7 +20,8 @@ from hpc_kle.operator.table import Toeplitz
 _BAND = 1.19  # the ratio between the edges of a band of frequencies
 _MOST_DEGREES = (48, 24, 12)  # along one axis, in 1-D, 2-D and 3-D
 _MOST_ENTRIES = 2**26  # in the matrices of a product
-_LONGEST_SIDE, _MOST_TILES = 2**15, 1024  # along one axis
+_LONGEST_SIDE = 2**15
+_MOST_TILES = 1024  # along one axis
 _SAMPLED_SIDE = 256  # a longer tile responds to waves as one of this many cells does
 # These were fitted by hand, so that predicted residuals lie near measured ones.
 _EDGE_FACTOR = (1.0, 1.15, 0.4)  # the largest residual over the predicted one, by dimension
@@ -48,7 +49,8 @@ def _bands(cells: int) -> np.ndarray:
 def _pooled(values: np.ndarray, lengths: list[int], shape: tuple[int, ...], pool: np.ufunc) -> np.ndarray:
     """A real transform of these `lengths`, pooled over both signs and each band of a box of `shape`."""
     for axis in reversed(range(values.ndim)):
-        n, lines = lengths[axis], np.moveaxis(values, axis, 0)
+        n = lengths[axis]
+        lines = np.moveaxis(values, axis, 0)
         if axis < values.ndim - 1:
             folded = lines[: n // 2 + 1].copy()
             pool(folded[1 : (n + 1) // 2], lines[: n // 2 : -1], out=folded[1 : (n + 1) // 2])
@@ -61,7 +63,8 @@ def _pooled(values: np.ndarray, lengths: list[int], shape: tuple[int, ...], pool
 @lru_cache(maxsize=512)
 def _shares(cells: int, side: int, most: int) -> np.ndarray:
     """For each band, the shares of a wave's energy in each polynomial of a tile, and last in none of them."""
-    edges, points = np.append(_bands(cells), np.pi), min(side, _SAMPLED_SIDE)
+    edges = np.append(_bands(cells), np.pi)
+    points = min(side, _SAMPLED_SIDE)
     middles = np.minimum((edges[:-1] + edges[1:]) / 2 * side / points, np.pi)
     waves = np.exp(1j * np.outer(middles, np.arange(points))) / math.sqrt(points)
     basis = polynomials(points, min(side, most))
@@ -74,17 +77,20 @@ class Spectra:
     """What is needed of a kernel's matrix, times `weights` on both sides, to predict residuals."""
 
     def __init__(self, matrix: Toeplitz, weights: np.ndarray | None, tol: float) -> None:
-        self.matrix, shape = matrix, matrix.shape
+        self.matrix = matrix
+        shape = matrix.shape
         density = spectral_density(matrix, tol)
         self._density = _pooled(density, list(shape), shape, np.maximum)
         self._widths = reduce(np.multiply.outer, [np.diff(_bands(n), append=np.pi + 1 / n) for n in shape])
         self._sorted = density.ravel()
-        box, lengths = np.zeros(shape, np.float32), [scipy.fft.next_fast_len(n + 2, real=True) for n in shape]
+        box = np.zeros(shape, np.float32)
+        lengths = [scipy.fft.next_fast_len(n + 2, real=True) for n in shape]
         box[matrix.mask] = 1 if weights is None else weights / weights.max()
         power = np.square(np.abs(scipy.fft.rfftn(box, lengths)))
         self._power = _pooled(power, lengths, shape, np.add).astype(float)
         self._power /= self._power.sum()
-        self._fill, self._plain = matrix.size / matrix.mask.size, weights is None
+        self._fill = matrix.size / matrix.mask.size
+        self._plain = weights is None
 
     def value(self, index: float) -> float:
         """About the eigenvalue of this index. Each number of a real transform stands for two."""
@@ -105,7 +111,8 @@ class Spectra:
         That time is for so many `products`, with `per_unknown` seconds more for each unknown, and `per_cell`
         for each cell of one tile.
         """
-        shape, density = self.matrix.shape, self._density + nugget
+        shape = self.matrix.shape
+        density = self._density + nugget
         # Each band's squared error if it were missed entirely, as a share of what is allowed. The causes are
         # the modes' edges, their own frequencies, and an eigenvalue that the basis does not see.
         errors = (_EDGE_FACTOR[len(shape) - 1] * density / residual) ** 2 * self._power
@@ -157,9 +164,11 @@ class Spectra:
         kept = np.zeros(inside.shape, bool)
         kept.flat[order[min(np.searchsorted(missed, 1.0), len(order) - 1) :]] = True
         tiling = Tiling(shape, sides, kept[tuple(slice(i.max() + 1) for i in np.nonzero(kept))])
-        count, points = int(kept.sum()), math.prod(tiling.periods(self.matrix.reach))
+        count = int(kept.sum())
+        points = math.prod(tiling.periods(self.matrix.reach))
         # Tiles on the mask's edge count in full, and each has a matrix of its own, which is used twice.
-        total, fill = math.prod(tiling.counts), self._fill
+        total = math.prod(tiling.counts)
+        fill = self._fill
         edge = (
             total * min(fill, 2 * sum(1 / t for t in tiling.counts if t > 1)) if self._plain else total * fill
         )

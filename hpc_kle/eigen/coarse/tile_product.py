@@ -39,8 +39,10 @@ def continued(lines: np.ndarray, more: int, side: int) -> np.ndarray:
 
 def _windows(table: np.ndarray, cells: int, side: int, offsets: range) -> np.ndarray:
     """The first axis as (offset, displacement, rest): for each offset between tiles, its displacements."""
-    lines, needed = table.reshape(len(table), -1), offsets.stop * side - 1
-    signed, more = len(lines) > cells, needed + 1 - cells
+    lines = table.reshape(len(table), -1)
+    needed = offsets.stop * side - 1
+    signed = len(lines) > cells
+    more = needed + 1 - cells
     if more > 0:
         before = continued(lines[::-1], more, side)[::-1] if signed else lines[:0]
         lines = np.concatenate([before, lines, continued(lines, more, side)])
@@ -62,7 +64,8 @@ def _fourier(places: range, period: int, real: bool) -> np.ndarray:
     From `real` input it gives half of the frequencies. Otherwise its input is (part, place).
     """
     angles = 2 * np.pi / period * (np.outer(range(period // 2 + 1 if real else period), places) % period)
-    cos, sin = np.cos(angles), np.sin(angles)
+    cos = np.cos(angles)
+    sin = np.sin(angles)
     rows = [cos, -sin] if real else [np.hstack([cos, sin]), np.hstack([-sin, cos])]
     return np.stack(rows, axis=1).reshape(2 * len(angles), -1)
 
@@ -86,11 +89,18 @@ class TileProduct:
     """Multiplies coefficients by C."""
 
     def __init__(self, matrix: Toeplitz, tiling: Tiling, used: np.ndarray, team: Team) -> None:
-        self._tiling, self._used, self._team, periods = tiling, used, team, tiling.periods(matrix.reach)
-        even, degrees = not any(matrix.signed), np.argwhere(tiling.kept)
-        self._steps, self._offsets, spectra = [], [], []
+        self._tiling = tiling
+        self._used = used
+        self._team = team
+        periods = tiling.periods(matrix.reach)
+        even = not any(matrix.signed)
+        degrees = np.argwhere(tiling.kept)
+        self._steps = []
+        self._offsets = []
+        spectra = []
         for axis, (count, period) in enumerate(zip(tiling.counts, periods, strict=True)):
-            real, offsets = even or not axis, range(0 if even else count - period, period - count + 1)
+            real = even or not axis
+            offsets = range(0 if even else count - period, period - count + 1)
             self._steps.append((_fourier(range(count), period, real), real))
             self._offsets.append(offsets)
             # The transform back is the transpose, so its weights go into the matrices. Where only half of the
@@ -103,7 +113,8 @@ class TileProduct:
         self._odd = np.ascontiguousarray((degrees.T[::-1] if even else degrees.sum(axis=1)[None]) % 2 == 1)
         self._overlaps = list(map(_overlaps, tiling.bases))
         # The columns, one axis at a time: the distinct starts of their degrees, as (shorter start, degree).
-        self._columns, starts = [], np.zeros(len(degrees), int)
+        self._columns = []
+        starts = np.zeros(len(degrees), int)
         for degree in degrees.T:
             distinct, starts = np.unique(np.column_stack([starts, degree]), axis=0, return_inverse=True)
             self._columns.append(distinct.T)

@@ -67,9 +67,13 @@ class TileBasis:
         scale: np.ndarray | None,
         bases: list[np.ndarray] | None = None,
     ) -> None:
-        self.tiling, self.mask, self.scale, self.bases = tiling, mask, scale, bases or tiling.bases
+        self.tiling = tiling
+        self.mask = mask
+        self.scale = scale
+        self.bases = bases or tiling.bases
         self.cells = np.ravel_multi_index(np.nonzero(mask), tiling.cover)
-        self._slabs, weights = list(self._slabs_of_tiles()), self._weights()
+        self._slabs = list(self._slabs_of_tiles())
+        weights = self._weights()
         self.used = np.flatnonzero(weights.any(axis=1))
         self.cut = np.flatnonzero((weights != 1).any(axis=1)[self.used])
         self.shape = len(self.used), int(tiling.kept.sum())
@@ -99,11 +103,13 @@ class TileBasis:
     def roots(self) -> np.ndarray:
         """W on each of the tiles in `cut`."""
         weights = self._weights()[self.used[self.cut]]
-        kept, degrees = self.tiling.kept, np.nonzero(self.tiling.kept)
+        kept = self.tiling.kept
+        degrees = np.nonzero(self.tiling.kept)
         pairs = np.ravel_multi_index(
             [i[:, None] * n + i for i, n in zip(degrees, kept.shape, strict=True)], np.square(kept.shape)
         )
-        roots, step = np.empty((len(weights), *pairs.shape)), 2**21 // kept.size**2 + 1
+        roots = np.empty((len(weights), *pairs.shape))
+        step = 2**21 // kept.size**2 + 1
         for some in (slice(first, first + step) for first in range(0, len(weights), step)):
             grams = weights[some].astype(float).reshape(-1, *self.tiling.sides)
             for basis in self.bases:
@@ -119,7 +125,8 @@ class TileBasis:
     def lift(self, coefficients: np.ndarray, out: np.ndarray, box: np.ndarray) -> None:
         """out = F c, for one vector. `box` is room for the tiles' cells."""
         x = np.zeros(math.prod(self._spread))
-        x[self._places], after = coefficients.ravel(), 1
+        x[self._places] = coefficients.ravel()
+        after = 1
         for axis in range(len(self.bases) - 1, 0, -1):
             basis = self.bases[axis]
             x = (
@@ -129,7 +136,8 @@ class TileBasis:
             )
             after *= self.tiling.cover[axis]
         # The first axis comes last, a few tiles at a time, so that their cells are gathered from the cache.
-        x, basis = x.reshape(self.tiling.counts[0], -1, after), self.bases[0]
+        x = x.reshape(self.tiling.counts[0], -1, after)
+        basis = self.bases[0]
         for tiles, runs, done in self._slabs:
             cells = box[: len(x[tiles]) * len(basis) * after]
             np.matmul(basis, x[tiles], out=cells.reshape(-1, len(basis), after))
@@ -145,7 +153,8 @@ class TileBasis:
 
     def coefficients(self, box: np.ndarray) -> np.ndarray:
         """Φ' x on the used tiles, for values on the cells of all tiles. `box` is not copied."""
-        (first, *others), cover = self.bases, self.tiling.cover
+        first, *others = self.bases
+        cover = self.tiling.cover
         lines = box.reshape(-1, len(first), *cover[1:] or [1])
         x = np.moveaxis(first.T @ np.moveaxis(lines, 1, -2), -2, 1)
         return along_axes(x, [basis.T for basis in others], cover[1:]).ravel()[self._places]

@@ -30,7 +30,8 @@ _LONGEST = 4.0  # the length of coefficients beyond which round-off on the cut t
 _MOST_SKEW = 5e-13  # in the inner products of the modes
 _MOST_DATA_ENTRIES = 2**27  # data times unknowns
 # The rest were chosen by trial.
-_FIRST_PRODUCTS, _PRODUCTS_PER_PAIR = 60, 2.3  # about what block Lanczos takes on the coarse matrix
+_FIRST_PRODUCTS = 60
+_PRODUCTS_PER_PAIR = 2.3  # about what block Lanczos takes on the coarse matrix
 _LEAST_SECONDS = 0.4  # of the other route; on a shorter solve, looking for a basis would cost too much of it
 _GAIN = 1.3  # the least predicted speed-up; it makes up for the risk of a second attempt
 _PASSES = 4  # flops for each product, unknown and mode, in orthogonalising and copying short vectors
@@ -44,7 +45,8 @@ _POWERS = 5  # products in the search for a hidden eigenvalue
 
 def plan(matrix: Matrix, goal: Goal, other: Route) -> Route | None:
     """The reduction, if it should be clearly faster than the `other` route."""
-    parts, count = parts_of(matrix), goal.pairs
+    parts = parts_of(matrix)
+    count = goal.pairs
     tables = [part.inner for part in parts if isinstance(part.inner, Toeplitz)]
     fixed = rates.COARSE_LIFT * count * matrix.size
     fixed += rates.COLUMN_FIT * matrix.removed * matrix.size
@@ -85,17 +87,21 @@ def _guess(matrix: Matrix, spectra: list[Spectra], index: float) -> float:
 
 def _design(matrix: Matrix, count: int, spectra: list[Spectra], residual: float) -> _Design | None:
     """The cheapest basis in which `count` modes should have residuals below this one."""
-    parts, data = parts_of(matrix), matrix.removed
-    shift, products = common_nugget(parts), _PRODUCTS_PER_PAIR * count + _FIRST_PRODUCTS
+    parts = parts_of(matrix)
+    data = matrix.removed
+    shift = common_nugget(parts)
+    products = _PRODUCTS_PER_PAIR * count + _FIRST_PRODUCTS
     units = [part.unit * (1.0 if part.scale is None else part.scale.max() ** 2) for part in parts]
     last = _guess(matrix, spectra, data / 2 + count)  # each datum takes away about half of a mode
     if not (last > 10 * _SMALLEST * _guess(matrix, spectra, 0) and min(units) > 0):
         return None
     per_unknown = rates.FLOP * (products * (_PASSES * (count + _FIRST_PRODUCTS) + 4 * data) + 2 * data**2)
-    choices, rests = [], 0.0
+    choices = []
+    rests = 0.0
     for part, unit, spectrum in zip(parts, units, spectra, strict=True):
         near = data * part.size / matrix.size * _NEAR_SIDE ** len(part.inner.shape)
-        nugget, costs = (part.nugget - shift) / part.unit, (products, per_unknown, rates.REST_ENTRY * near)
+        nugget = (part.nugget - shift) / part.unit
+        costs = (products, per_unknown, rates.REST_ENTRY * near)
         if not (choice := spectrum.cheapest(residual / unit, last / unit, nugget, *costs)):
             return None
         choices.append(choice)
@@ -112,7 +118,8 @@ def _design(matrix: Matrix, count: int, spectra: list[Spectra], residual: float)
 
 def _route(matrix: Matrix, goal: Goal, spectra: list[Spectra], sketches: int, fixed: float) -> Route | None:
     """The route whose residuals are small enough to be proved by so many random vectors."""
-    data, share = matrix.removed, goal.tol / goal.caution / safety(sketches) / _MARGIN
+    data = matrix.removed
+    share = goal.tol / goal.caution / safety(sketches) / _MARGIN
     if not (
         planned := _design(
             matrix, goal.pairs, spectra, share * _guess(matrix, spectra, data / _DATA_PER_MODE)
@@ -121,7 +128,8 @@ def _route(matrix: Matrix, goal: Goal, spectra: list[Spectra], sketches: int, fi
         return None
     choices, outline, rests = planned
     inner = block.plan(outline, goal)
-    short, fitted = 8 * (outline.size + data) * goal.pairs, 8 * outline.size * data
+    short = 8 * (outline.size + data) * goal.pairs
+    fitted = 8 * outline.size * data
     held = sum(choice.memory for choice in choices) + fitted + 8 * rests + 32 * data**2
     drift = 8 * matrix.size * matrix.terms.count if isinstance(matrix, Conditioned) else 0  # in full
     tables = 16 * sum(math.prod(2 * n for n in s.matrix.shape) for s in spectra) if data else 0
@@ -131,7 +139,8 @@ def _route(matrix: Matrix, goal: Goal, spectra: list[Spectra], sketches: int, fi
     seconds += (sketches + _POWERS) * 1.3 * matrix.seconds + 2 * rates.FLOP * data**2 * outline.size
 
     def start(context: Context) -> Reduced:
-        design, allowed = planned, 0.0
+        design = planned
+        allowed = 0.0
         if isinstance(
             matrix, Conditioned
         ):  # how far data lower λ₁ depends on where they lie, so it is measured
@@ -155,14 +164,17 @@ def _route(matrix: Matrix, goal: Goal, spectra: list[Spectra], sketches: int, fi
 
 def _leading_mode(matrix: Conditioned, context: Context) -> tuple[float, float]:
     """A lower bound on λ₁, and the norm of the data's weights in K u₁, from a few Lanczos steps."""
-    operator, rows = matrix.operator(context.team), np.zeros((_POWERS + 1, matrix.size))
-    rows[0], small = matrix.size**-0.5, np.zeros((_POWERS, _POWERS))
+    operator = matrix.operator(context.team)
+    rows = np.zeros((_POWERS + 1, matrix.size))
+    rows[0] = matrix.size**-0.5
+    small = np.zeros((_POWERS, _POWERS))
     for step in range(_POWERS):
         image = context.tally.multiply(operator, rows[step, None], rows[step + 1, None])
         small[step, : step + 1] = basis.remove(image, rows[: step + 1], context.team)
         image /= np.linalg.norm(image) or 1.0
     values, vectors = np.linalg.eigh(small)
-    mode, kriging = vectors[None, :, -1] @ rows[:-1], matrix.kriging
+    mode = vectors[None, :, -1] @ rows[:-1]
+    kriging = matrix.kriging
     dots = context.tally.multiply(matrix.prior_product, mode)[:, kriging.cells]
     weights = kriging.update(np.hstack([dots, mode @ matrix.drift_functions().T]))[:, : len(kriging.cells)]
     return max(float(values[-1]), context.accuracy.scale), float(np.linalg.norm(weights))
@@ -180,7 +192,10 @@ class Reduced:
     def __init__(
         self, matrix: Matrix, coarse: Coarse, goal: Goal, context: Context, lowest: float = 0.0
     ) -> None:
-        self.size, self._matrix, self._coarse, self._context = matrix.size, matrix, coarse, context
+        self.size = matrix.size
+        self._matrix = matrix
+        self._coarse = coarse
+        self._context = context
         # The coarse matrix may be indefinite by as much as the tolerance.
         accuracy = replace(context.accuracy, precision=context.accuracy.tol, lowest=lowest)
         self._solver = block.plan(coarse, goal).start(replace(context, accuracy=accuracy))
@@ -202,9 +217,13 @@ class Reduced:
         return self._values
 
     def vectors(self, count: int) -> tuple[Vectors, np.ndarray]:
-        coarse, values = self._coarse, self._values[:count]
-        accuracy, team, tally = self._context.accuracy, self._context.team, self._context.tally
-        limit, operator = accuracy.promise(accuracy.top(values)), self._matrix.operator(team)
+        coarse = self._coarse
+        values = self._values[:count]
+        accuracy = self._context.accuracy
+        team = self._context.team
+        tally = self._context.tally
+        limit = accuracy.promise(accuracy.top(values))
+        operator = self._matrix.operator(team)
 
         def left_out(vector: np.ndarray) -> np.ndarray:
             return tally.multiply(operator, vector[None])[0] - coarse.long_product(vector)
@@ -231,7 +250,8 @@ class Reduced:
         # the coefficients come from a product instead, and are orthonormalised through their short forms.
         spoilt = np.flatnonzero((np.vecdot(coefficients, coefficients) > _LONGEST**2) | bool(coarse.removed))
         if spoilt.size:
-            sound, late = spoilt[0], coarse.coefficients(short[spoilt[0] :]) / values[spoilt[0] :, None]
+            sound = spoilt[0]
+            late = coarse.coefficients(short[spoilt[0] :]) / values[spoilt[0] :, None]
             forms = coarse.shortened(late)
             along = forms @ short[:sound].T
             if sound:

@@ -22,7 +22,8 @@ def axis_matrices(matrix: Matrix) -> list[Toeplitz] | None:
     """One 1-D matrix per axis, if the kernel, with c(0) = 1, is the product of theirs to round-off."""
     if not isinstance(matrix, Toeplitz) or len(matrix.shape) == 1 or any(matrix.signed):
         return None
-    ndim, table = len(matrix.shape), matrix.table
+    ndim = len(matrix.shape)
+    table = matrix.table
     lines = [table[tuple(slice(None) if a == axis else 0 for a in range(ndim))] for axis in range(ndim)]
     if abs(table[(1,) * ndim] - math.prod(line[1] for line in lines)) > 8 * EPS:  # most kernels fail here
         return None
@@ -70,7 +71,8 @@ class Kronecker:
         accuracy = Accuracy(context.accuracy.tol / len(parts), 1.0, precision=context.accuracy.precision)
         self._solvers = [part.start(replace(context, accuracy=accuracy)) for part in parts]
         self._known = [solver.values(n) for solver, n in zip(self._solvers, counts, strict=True)]
-        self.size, self._tally = math.prod(solver.size for solver in self._solvers), context.tally
+        self.size = math.prod(solver.size for solver in self._solvers)
+        self._tally = context.tally
 
     @property
     def route(self) -> str:
@@ -78,7 +80,8 @@ class Kronecker:
 
     def _largest(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The `count` largest known products, and which value of each axis they take."""
-        values, picks = np.ones(1), np.zeros((1, 0), np.intp)
+        values = np.ones(1)
+        picks = np.zeros((1, 0), np.intp)
         for known in self._known:
             # At least (i + 1)(j + 1) products are as large as product (i, j), so few need to be formed.
             widths = np.minimum(count // np.arange(1, len(values) + 1), len(known))
@@ -86,7 +89,8 @@ class Kronecker:
             j = np.arange(len(i)) - np.repeat(np.cumsum(widths) - widths, widths)
             products = values[i] * np.maximum(known[j], 0)
             best = np.argsort(-products, kind="stable")[:count]
-            values, picks = products[best], np.column_stack([picks[i[best]], j[best]])
+            values = products[best]
+            picks = np.column_stack([picks[i[best]], j[best]])
         return values, picks
 
     def values(self, count: int) -> np.ndarray:
@@ -116,7 +120,8 @@ class Kronecker:
         for axis, ((_, errors), pick) in enumerate(zip(found, picks, strict=True)):
             clipped = np.maximum(-self._known[axis][pick], 0)
             residuals += (errors[pick] + clipped) * np.delete(factors, axis, 0).prod(axis=0)
-        lines, rows = [as_rows(vectors) for vectors, _ in found], np.ones((count, 1))
+        lines = [as_rows(vectors) for vectors, _ in found]
+        rows = np.ones((count, 1))
         if stays_compact(count, self.size):
             return CompactModes(ProductBasis(lines, picks), DenseModes(np.eye(count).T)), residuals
         with self._tally.timing("eigenvectors"):
@@ -129,11 +134,11 @@ class ProductBasis(Basis):
     """Products of one vector along each axis. Column k takes the row `picks[a, k]` of `lines[a]`."""
 
     def __init__(self, lines: list[np.ndarray], picks: np.ndarray) -> None:
-        self._lines, self._picks, self._ranks = lines, picks, [len(along) for along in lines]
-        self._cells, self._places = (
-            [along.shape[1] for along in lines],
-            np.ravel_multi_index(tuple(picks), self._ranks),
-        )
+        self._lines = lines
+        self._picks = picks
+        self._ranks = [len(along) for along in lines]
+        self._cells = [along.shape[1] for along in lines]
+        self._places = np.ravel_multi_index(tuple(picks), self._ranks)
         self.shape = math.prod(self._cells), picks.shape[1]
 
     def add_to(self, fields: np.ndarray, weights: np.ndarray, *, repeatable: bool = False) -> None:

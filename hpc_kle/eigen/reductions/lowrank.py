@@ -33,14 +33,17 @@ _THIN_PRODUCTS = 1.3  # how much slower the products with the factors are than r
 
 def plan(matrix: Matrix, goal: Goal, planner: Planner) -> Route | None:
     """The reduction, where the axes' factors beat FFTs and the orthogonalisation of long vectors."""
-    size, count = matrix.size, goal.pairs
+    size = matrix.size
+    count = goal.pairs
     if not isinstance(matrix, Toeplitz) or size <= _LEAST_CELLS or dense.pays(size, count):
         return None
     if not (axes := axis_matrices(matrix)):
         return None
-    cells, ranks = [axis.size for axis in axes], [guess_rank(axis) for axis in axes]
+    cells = [axis.size for axis in axes]
+    ranks = [guess_rank(axis) for axis in axes]
     flops = 4 * sum(math.prod(cells[: a + 1]) * math.prod(ranks[a:]) for a in range(len(axes)))
-    rank, product = math.prod(ranks), _THIN_PRODUCTS * rates.FLOP * flops
+    rank = math.prod(ranks)
+    product = _THIN_PRODUCTS * rates.FLOP * flops
     saved = matrix.seconds + 4 * rates.FLOP * (count + 50) * (size - rank / 2)
     if not (2 * count < rank < 2 * size and product < saved):
         return None
@@ -62,10 +65,15 @@ class Gram(Matrix):
     """G = F' F, on those columns of the Kronecker product that are `kept`. It is its own operator."""
 
     def __init__(self, factors: list[np.ndarray], kept: np.ndarray, mask: np.ndarray, team: Team) -> None:
-        self._team, self.trace = team, math.inf
-        self._factors, self._kept, self._ranks = factors, np.flatnonzero(kept), kept.size
-        self._mask, self._cells = mask.ravel().astype(float), np.flatnonzero(mask)
-        self.size, self._batch = len(self._kept), 2**16 // mask.size + 1  # a batch of boxes stays in cache
+        self._team = team
+        self.trace = math.inf
+        self._factors = factors
+        self._kept = np.flatnonzero(kept)
+        self._ranks = kept.size
+        self._mask = mask.ravel().astype(float)
+        self._cells = np.flatnonzero(mask)
+        self.size = len(self._kept)
+        self._batch = 2**16 // mask.size + 1  # a batch of boxes stays in cache
         self.seconds = rates.FLOP * 4 * mask.size * len(factors[-1])
 
     def operator(self, team: Team) -> Operator:
@@ -136,7 +144,8 @@ class LowRank:
     """Solves G, and lifts its eigenvectors."""
 
     def __init__(self, matrix: Toeplitz, parts: tuple[Route, ...], goal: Goal, context: Context) -> None:
-        self.size, self._context = matrix.size, context
+        self.size = matrix.size
+        self._context = context
         axes = zip(axis_matrices(matrix) or (), parts, strict=True)
         values, factors = zip(*(_factor(axis, part, context) for axis, part in axes), strict=True)
         weights = reduce(np.multiply.outer, values)
@@ -147,7 +156,8 @@ class LowRank:
         self._gram = Gram(list(factors), weights >= self._dropped, matrix.mask, context.team)
         # Assembling a small G takes no more products than block Lanczos would.
         solver = dense if self._gram.size < 2 * goal.pairs + 50 else block
-        self._solver, self._values = solver.plan(self._gram, goal).start(context), np.empty(0)
+        self._solver = solver.plan(self._gram, goal).start(context)
+        self._values = np.empty(0)
 
     @property
     def route(self) -> str:
@@ -163,7 +173,8 @@ class LowRank:
         return self._values
 
     def vectors(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        (short, errors), values = self._solver.vectors(count), self._values[:count]
+        short, errors = self._solver.vectors(count)
+        values = self._values[:count]
         with self._context.tally.timing("eigenvectors"):
             rows = self._gram.lift(as_rows(short) / np.sqrt(values)[:, None])
             # The error of a small mode lies along the large ones, so orthogonalising in order removes it.

@@ -16,7 +16,9 @@ class Merged:
     def __init__(
         self, solvers: Sequence[Eigenpairs], known: list[np.ndarray], sources: Sequence[int]
     ) -> None:
-        self._solvers, self._known, self._sources = solvers, known, np.array(sources)
+        self._solvers = solvers
+        self._known = known
+        self._sources = np.array(sources)
 
     def names(self) -> str:
         """The blocks' routes."""
@@ -42,7 +44,8 @@ class Merged:
             certain = int(np.count_nonzero(values >= open_[source] - ROUND_OFF / 4 * values[0]))
             if certain >= count:
                 return values[:certain]
-            solver, have = self._solvers[source], len(self._known[source])
+            solver = self._solvers[source]
+            have = len(self._known[source])
             more = math.ceil((count - certain) * have / certain)
             self._known[source] = solver.values(min(solver.size, have + more))
 

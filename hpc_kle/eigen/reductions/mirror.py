@@ -57,7 +57,8 @@ class _Copy(NamedTuple):
 
 
 def _pays(matrix: Toeplitz, axes: list[int], count: int) -> bool:
-    size, sectors = matrix.size, 2 ** len(axes)
+    size = matrix.size
+    sectors = 2 ** len(axes)
     if dense.pays(size, count) or size <= _DENSE_SECTOR * sectors:
         return size > _LEAST_DENSE_CELLS
     alike = len(axes) > 1 and matrix.exchangeable(*axes[:2])
@@ -74,14 +75,20 @@ def plan(matrix: Matrix, goal: Goal, planner: Planner) -> Route | None:
 
 def route(matrix: Toeplitz, axes: list[int], goal: Goal, planner: Planner) -> Route:
     """The route that splits `matrix` along these axes."""
-    ndim, copies, shares, parts, halves = len(matrix.shape), [], {}, [], 0
+    ndim = len(matrix.shape)
+    copies = []
+    shares = {}
+    parts = []
+    halves = 0
     exchanges = [pair for pair in itertools.combinations(axes, 2) if matrix.exchangeable(*pair)]
     for wanted in itertools.product(*[(1, -1) if axis in axes else (0,) for axis in range(ndim)]):
-        parity, order = list(wanted), list(range(ndim))
+        parity = list(wanted)
+        order = list(range(ndim))
         for a, b in exchanges:  # sorts the even axes to the front
             if parity[a] < parity[b]:
                 parity[a], parity[b], order[a], order[b] = parity[b], parity[a], order[b], order[a]
-        copy, part = _Copy(tuple(parity), tuple(np.argsort(order))), sector(matrix, tuple(parity))
+        copy = _Copy(tuple(parity), tuple(np.argsort(order)))
+        part = sector(matrix, tuple(parity))
         copies += [copy] if part.size else []
         if part.size and copy.parity not in shares:
             shares[copy.parity] = share = min(part.size, goal.pairs * part.size // matrix.size + 1)
@@ -100,8 +107,12 @@ class Mirror:
     def __init__(
         self, matrix: Toeplitz, copies: list[_Copy], shares: dict, parts: list[Route], context: Context
     ) -> None:
-        self.size, self._matrix, self._copies, self._context = matrix.size, matrix, copies, context
-        solvers, known = [], []
+        self.size = matrix.size
+        self._matrix = matrix
+        self._copies = copies
+        self._context = context
+        solvers = []
+        known = []
         for share, part in zip(shares.values(), parts, strict=True):
             solvers.append(part.start(context))
             known.append(solvers[-1].values(share))
@@ -132,7 +143,8 @@ class _Sectors(Basis):
     """
 
     def __init__(self, matrix: Toeplitz, sectors: Sequence[tuple[_Copy, Modes]]) -> None:
-        self._box, self._mask = matrix.shape, None if matrix.mask.all() else matrix.mask
+        self._box = matrix.shape
+        self._mask = None if matrix.mask.all() else matrix.mask
         mirrored = [p != 0 for p in sectors[0][0].parity]
         signs = list(itertools.product(*[(1, -1) if has_mirror else (0,) for has_mirror in mirrored]))
         self._half = [
@@ -149,10 +161,12 @@ class _Sectors(Basis):
             in_box = [slice(n // 2 - 1, None, -1) if p < 0 else slice(n // 2 * p, None) for n, p in axes]
             flipped = [slice(n % 2 if p < 0 else 0, None) for n, p in axes]
             self._corners.append(((slice(None), *in_box), (slice(None), number, *flipped)))
-        self._sectors, done = [], 0
+        self._sectors = []
+        done = 0
         for (parity, order), modes in sectors:
             _, index = self._corners[signs.index(tuple(np.take(parity, order).tolist()))]
-            mask, columns = sector(matrix, parity).mask, slice(done, done := done + modes.shape[1])
+            mask = sector(matrix, parity).mask
+            columns = slice(done, done := done + modes.shape[1])
             self._sectors.append((index, (0, *np.argsort(order) + 1), mask, columns, modes))
         self.shape = matrix.size, done
 
@@ -180,7 +194,8 @@ class _Sectors(Basis):
                     parts[index].transpose(order)[...] = half[some].reshape(-1, *mask.shape)
                 else:
                     parts[index].transpose(order)[:, mask] = half[some]
-            corners, shape = self._mixed(parts), (len(parts), *self._box)
+            corners = self._mixed(parts)
+            shape = (len(parts), *self._box)
             boxes = fields[some].reshape(shape) if self._mask is None else np.zeros(shape)
             for in_box, index in self._corners:
                 boxes[in_box] += corners[index]

@@ -29,7 +29,8 @@ def plan(matrix: Matrix, goal: Goal, planner: Planner) -> Route | None:
     memory = max(
         sum(part.memory for part in parts), kept + 8 * goal.pairs * (goal.pairs if stays else matrix.size)
     )
-    start, seconds = partial(Zones, matrix, parts, shares), sum(part.seconds for part in parts)
+    start = partial(Zones, matrix, parts, shares)
+    seconds = sum(part.seconds for part in parts)
     compact = kept + 8 * (goal.pairs**2 + matrix.size) if stays else None
     return Route("zones", start, memory, seconds, parts, compact=compact, storable=stays)
 
@@ -39,7 +40,8 @@ class _Zone:
 
     def __init__(self, matrix: Matrix, route: Route, context: Context) -> None:
         inner, self._unit, self._nugget = peeled(matrix)
-        self.size, accuracy = matrix.size, Accuracy.for_matrix(inner, context.accuracy.tol)
+        self.size = matrix.size
+        accuracy = Accuracy.for_matrix(inner, context.accuracy.tol)
         self._solver = route.start(replace(context, accuracy=accuracy))
 
     @property
@@ -58,7 +60,8 @@ class Zones:
     """The best modes over all zones."""
 
     def __init__(self, matrix: Zoned, parts: tuple[Route, ...], shares: list[int], context: Context) -> None:
-        self.size, self._members = matrix.size, matrix.members
+        self.size = matrix.size
+        self._members = matrix.members
         zones = [_Zone(part, route, context) for part, route in zip(matrix.parts, parts, strict=True)]
         known = [zone.values(share) for zone, share in zip(zones, shares, strict=True)]
         self._merged = Merged(zones, known, range(len(zones)))

@@ -45,9 +45,13 @@ class Arpack:
     route = "arpack"
 
     def __init__(self, operator: Operator, context: Context) -> None:
-        self.size, self._operator, self._context = operator.size, operator, context
+        self.size = operator.size
+        self._operator = operator
+        self._context = context
         self._rng = np.random.default_rng(0)
-        self._values, self._residuals, self._rows = np.empty(0), np.empty(0), np.empty((0, self.size))
+        self._values = np.empty(0)
+        self._residuals = np.empty(0)
+        self._rows = np.empty((0, self.size))
         self._certain = 0
         # ARPACK's tolerance is relative to each eigenvalue, so an eigenvalue at round-off would never meet
         # it. Adding a small multiple of the identity cures that without changing the Krylov spaces. It also
@@ -85,7 +89,8 @@ class Arpack:
         """The eigenvectors, as rows, of ARPACK's `count` largest values of the deflated matrix."""
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-        room, width = self.size - len(self._rows), max(2 * count + 1, 20)
+        room = self.size - len(self._rows)
+        width = max(2 * count + 1, 20)
         if count + 1 >= room:
             raise UnsuitableError
         operator = LinearOperator((self.size, self.size), self._matvec, dtype=float)
@@ -120,7 +125,8 @@ class Arpack:
         count = missing if missing > 0 else min(wanted - self._certain, 1 - missing)
         rows = np.ascontiguousarray(self._deflate(self._run(count)))
         basis.cholesky_qr(rows, self._context.team)  # many restarts wear their orthogonality down
-        values, residuals = np.empty(count), np.empty(count)
+        values = np.empty(count)
+        residuals = np.empty(count)
         for i, row in enumerate(rows):
             product = self._context.tally.multiply(self._operator, row[None])[0]
             values[i] = np.sum(product * row) / np.sum(row * row)  # pairwise sums keep the last digits

@@ -14,10 +14,12 @@ from hpc_kle.operator.table import Toeplitz
 
 # The filter and partial reorthogonalisation save time on long bases, but cost digits. The limits for
 # using them were chosen by trial.
-_LEAST_PAIRS, _LEAST_ENTRIES = 40, 2e5  # in the eigenvectors; with fewer there is nothing to save
+_LEAST_PAIRS = 40
+_LEAST_ENTRIES = 2e5  # in the eigenvectors; with fewer there is nothing to save
 _TIGHTEST_TOL = 1e-11  # below this there are no digits to trade for speed
 _SPARE_ROUND_OFF = 200  # the last pair's tolerance must be this many times the round-off
-_FIRST_PRODUCTS, _PRODUCTS_PER_PAIR = 60, 3  # about what a solve takes, as seen on the benchmark's cases
+_FIRST_PRODUCTS = 60
+_PRODUCTS_PER_PAIR = 3  # about what a solve takes, as seen on the benchmark's cases
 
 
 def block_size(count: int) -> int:
@@ -62,7 +64,9 @@ def _tactics(matrix: Matrix, goal: Goal) -> Tactics:
 
 def plan(matrix: Matrix, goal: Goal) -> Route:
     """Block Lanczos, which falls back to its plain form, and from that to the dense solver."""
-    tactics, count, size = _tactics(matrix, goal), goal.pairs, matrix.size
+    tactics = _tactics(matrix, goal)
+    count = goal.pairs
+    size = matrix.size
 
     def start(context: Context) -> Eigenpairs:
         with context.tally.timing("set-up"):

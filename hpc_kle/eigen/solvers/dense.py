@@ -35,10 +35,12 @@ class Dense:
 
     def __init__(self, matrix: Matrix, context: Context) -> None:
         context.tally.tell("dense eigenproblem", 0, matrix.size)
-        self.size, self._matrix = matrix.size, matrix.dense(context.team)
+        self.size = matrix.size
+        self._matrix = matrix.dense(context.team)
         with context.tally.timing("small eigenproblems"), context.team.blas(seconds(self.size)):
             values, vectors = scipy.linalg.eigh(self._matrix.T, driver="evd", check_finite=False)
-        self._values, self._rows = values[::-1], vectors.T[::-1]
+        self._values = values[::-1]
+        self._rows = vectors.T[::-1]
         context.accuracy.refuse_indefinite(self._values)
 
     def values(self, count: int) -> np.ndarray:

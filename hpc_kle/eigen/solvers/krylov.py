@@ -50,10 +50,15 @@ class Krylov:
         partial: bool,
         roots: np.ndarray | None = None,
     ) -> None:
-        self.block, self.norm, self.known = block, norm, 0  # V has `known` rows, and Q follows them
+        self.block = block
+        self.norm = norm
+        self.known = 0  # V has `known` rows, and Q follows them
         self._store = _reserve(*shape)
-        self.rows, self._t = self._store[: shape[0]], np.zeros((shape[0], shape[0]))
-        self._multiply, self._partial, self._context = multiply, partial, context
+        self.rows = self._store[: shape[0]]
+        self._t = np.zeros((shape[0], shape[0]))
+        self._multiply = multiply
+        self._partial = partial
+        self._context = context
         self._coupled = 0  # the first row of V along which Q's product has a component
         self._may_skip = False  # two steps in a row never both skip rows
         self._rng = np.random.default_rng(block)
@@ -76,9 +81,11 @@ class Krylov:
     def grow(self, count: int) -> None:
         """Allow `count` rows."""
         if count > len(self._store):
-            self._store, used = _reserve(count, self._store.shape[1]), self.rows[: self.known + self.block]
+            self._store = _reserve(count, self._store.shape[1])
+            used = self.rows[: self.known + self.block]
             self._store[: len(used)] = used
-        self.rows, self._t = self._store[:count], np.pad(self._t, (0, count - len(self._t)))
+        self.rows = self._store[:count]
+        self._t = np.pad(self._t, (0, count - len(self._t)))
 
     def finish(self, ritz: np.ndarray) -> np.ndarray:
         """These Ritz vectors, in the place of the basis, whose other rows are given back without a copy."""
@@ -89,8 +96,11 @@ class Krylov:
 
     def step(self) -> None:
         """Take Q into V, and find the next Q."""
-        k, b, team = self.known, self.block, self._context.team
-        old, new = slice(k, k + b), slice(k + b, k + 2 * b)
+        k = self.known
+        b = self.block
+        team = self._context.team
+        old = slice(k, k + b)
+        new = slice(k + b, k + 2 * b)
         self._multiply(self.rows[old], self.rows[new])
         with self._context.tally.timing("orthogonalisation"):
             diagonal = basis.remove(self.rows[new], self.rows[self._coupled : k + b], team)[:, -b:]
@@ -100,8 +110,10 @@ class Krylov:
             factor = basis.orthonormalise(
                 self.rows[new], self.rows[: k + b], EPS * self.norm, self._rng, team, at_risk
             )
-        self._t[new, old], self._t[old, new] = factor.T, factor
-        self._coupled, self.known = k, k + b
+        self._t[new, old] = factor.T
+        self._t[old, new] = factor
+        self._coupled = k
+        self.known = k + b
 
     def _rows_at_risk(self, shortest: float) -> int:
         """How many leading rows the new block must be orthogonalised against, given B's smallest length."""
@@ -116,7 +128,8 @@ class Krylov:
 
     def ritz(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Ritz values, largest first, the rows y, and the residuals."""
-        k, context = self.known, self._context
+        k = self.known
+        context = self._context
         with context.tally.timing("small eigenproblems"), context.team.blas(dense.seconds(k)):
             values, vectors = np.linalg.eigh(self.projection)
         self.norm = max(self.norm, values[-1])
@@ -131,12 +144,16 @@ class Krylov:
 
     def restart(self, values: np.ndarray, ritz: np.ndarray) -> None:
         """Shrink V to these Ritz vectors."""
-        k, b, keep = self.known, self.block, len(values)
+        k = self.known
+        b = self.block
+        keep = len(values)
         coupling = self._t[k : k + b, :k] @ ritz.T
         self._rotate(ritz)
         self.rows[keep : keep + b] = self.rows[k : k + b]
         self._t[:] = 0
         self._t[:keep, :keep] = np.diag(values)
-        self._t[keep : keep + b, :keep], self._t[:keep, keep : keep + b] = coupling, coupling.T
-        self._coupled, self.known = 0, keep
+        self._t[keep : keep + b, :keep] = coupling
+        self._t[:keep, keep : keep + b] = coupling.T
+        self._coupled = 0
+        self.known = keep
         self._partial = False  # the small losses would add up from one restart to the next

@@ -73,12 +73,16 @@ class BlockLanczos:
     """The largest pairs of `operator`. If it is asked for more, it carries on from where it stopped."""
 
     def __init__(self, operator: Operator, tactics: Tactics, context: Context) -> None:
-        self.size, self._operator, self._context = operator.size, operator, context
+        self.size = operator.size
+        self._operator = operator
+        self._context = context
         self._block, self._shift, self._partial, self._spare = tactics
         self._shortcuts = self._shift is not None or self._partial
         self._krylov: Krylov | None = None
         self._skewed = False
-        self._values, self._residuals, self._ritz = np.empty(0), np.empty(0), np.empty((0, 0))
+        self._values = np.empty(0)
+        self._residuals = np.empty(0)
+        self._ritz = np.empty((0, 0))
         self.route = "block" if self._shift is None else "filtered block"
 
     def values(self, count: int) -> np.ndarray:
@@ -103,7 +107,8 @@ class BlockLanczos:
 
     def _widen(self, count: int) -> None:
         """Start again with a wider block. It need never be wider than the pairs wanted, and a few more."""
-        self._krylov, self._values = None, np.empty(0)
+        self._krylov = None
+        self._values = np.empty(0)
         self._block = min(4 * self._block, count + 36, max(count, (self.size - count) // 8))
         need = 8 * self.size * basis_rows(count, self._block, self.size, self._shift is not None, self._spare)
         if need > available_memory():  # the plan could not foresee this
@@ -117,7 +122,8 @@ class BlockLanczos:
         if rows < count + 3 * self._block:
             raise UnsuitableError
         if self._krylov is None:
-            shape, norm = (rows, self.size), self._context.accuracy.scale if self._shift is None else 0.0
+            shape = (rows, self.size)
+            norm = self._context.accuracy.scale if self._shift is None else 0.0
             # A bound method here would make a reference cycle, which would keep the basis in memory.
             multiply = partial(_multiply, self._operator, self._shift, self._context)
             self._krylov = Krylov(
@@ -143,7 +149,8 @@ class BlockLanczos:
         return values, thetas / values
 
     def _converge(self, krylov: Krylov, count: int) -> None:
-        accuracy, restarts = self._context.accuracy, 0
+        accuracy = self._context.accuracy
+        restarts = 0
         while True:
             for _ in range(min(self._steps(krylov, count, restarts), krylov.steps_left)):
                 krylov.step()
@@ -160,7 +167,8 @@ class BlockLanczos:
                 raise UnsuitableError  # c was guessed too high
             converged = errors <= np.maximum(self._limits(values) * gain, 2 * EPS * krylov.norm)
             found = len(values) if converged.all() else int(converged.argmin())
-            self._values, self._residuals = values[:found], ((errors + 4 * EPS * krylov.norm) / gain)[:found]
+            self._values = values[:found]
+            self._residuals = ((errors + 4 * EPS * krylov.norm) / gain)[:found]
             self._context.tally.tell("block Lanczos", min(found, count), count)
             if found >= count:
                 return
@@ -185,7 +193,9 @@ class BlockLanczos:
 
     def _steps(self, krylov: Krylov, count: int, restarts: int) -> int:
         """How many steps to take before T's eigenproblem is solved again, which costs O(k³)."""
-        k, b, found = krylov.known, self._block, len(self._values)
+        k = krylov.known
+        b = self._block
+        found = len(self._values)
         if restarts > 2:  # convergence is slow, so one check at each restart is enough
             return krylov.steps_left
         # Once pairs converge, they do so at a steady pace. One more than `count` is usually asked for next.
@@ -202,7 +212,9 @@ class BlockLanczos:
         One product tests them all: with random signs g, ‖Σ g (K u - λ u)‖² is about Σ ‖K u - λ u‖², and
         likewise for their inner products.
         """
-        accuracy, team, rows = self._context.accuracy, self._context.team, krylov.rows[: krylov.known]
+        accuracy = self._context.accuracy
+        team = self._context.team
+        rows = krylov.rows[: krylov.known]
         with self._context.tally.timing("verification"):
             ritz = np.ascontiguousarray(self._ritz[: len(self._values)])
             if self._shift is not None:
@@ -226,11 +238,13 @@ class BlockLanczos:
         An eigenvalue can hide among b close ones only if the start block nearly misses it. The chance of that
         is about the product of residual / spread over each 2, 3, ..., b of them that lie closest.
         """
-        asked, b = self._context.accuracy.residuals(values), self._block
+        asked = self._context.accuracy.residuals(values)
+        b = self._block
         if self._context.accuracy.tol <= _DECISIVE or len(values) < b:
             return asked
         count = len(values) - b + 1
-        allowed, product = np.zeros(count), 0.5 / _UNRESOLVED
+        allowed = np.zeros(count)
+        product = 0.5 / _UNRESOLVED
         for factors, apart in enumerate(range(b - 1, max(b - 5, 0), -1), 1):
             spreads = sliding_window_view(values[:-apart] - values[apart:], b - apart).min(axis=1)
             product = product * np.maximum(spreads, 0)
@@ -245,7 +259,8 @@ class BlockLanczos:
 
     def _certain(self) -> int:
         """How many of the converged values are known to have no missing copy above them."""
-        values, b = self._values, self._block
+        values = self._values
+        b = self._block
         limits = self._decisive_limits(values)
         windows = np.minimum(_UNRESOLVED * limits, np.maximum(_APART * values, limits))
         first = max(0, len(values) - b + 1)

@@ -28,18 +28,25 @@ _LONGEST_NAME = 255  # bytes
 
 def to_xarray(kle: "Expansion") -> Any:
     """The modes on the grid, their eigenvalues, and the mask."""
-    xarray, grid = library("xarray", "to_xarray"), kle.grid
+    xarray = library("xarray", "to_xarray")
+    grid = kle.grid
     task = f"Putting {kle.n_modes:,} modes on the grid"
     require_memory(8 * kle.n_modes * grid.mask.size, task, "Truncate the expansion first")
-    modes, attributes = grid.unpack(kle.eigenvectors.T), _field_attributes(grid)
+    modes = grid.unpack(kle.eigenvectors.T)
+    attributes = _field_attributes(grid)
     if isinstance(grid, Grid):
         box = map_box(grid)
-        axes, coordinates, place = _dimensions(box.grid), _coordinates(box.grid), _place(box.grid)
-        modes, mask = box.arranged(np.moveaxis(modes, 0, -1)).T, box.grid.mask.T.copy()
+        axes = _dimensions(box.grid)
+        coordinates = _coordinates(box.grid)
+        place = _place(box.grid)
+        modes = box.arranged(np.moveaxis(modes, 0, -1)).T
+        mask = box.grid.mask.T.copy()
     else:
-        (axes, cells), place = _model_axes(grid), {}
+        axes, cells = _model_axes(grid)
+        place = {}
         coordinates = _cell_coordinates(grid, axes, cells)
-        modes, mask = modes.reshape(len(modes), -1)[:, cells], grid.mask.ravel()[cells]
+        modes = modes.reshape(len(modes), -1)[:, cells]
+        mask = grid.mask.ravel()[cells]
     variables = {
         "modes": (("mode", *axes), modes, attributes),
         "eigenvalues": ("mode", kle.eigenvalues.copy()),
@@ -53,7 +60,8 @@ def to_xarray(kle: "Expansion") -> Any:
 
 def _model_axes(mesh: Domain) -> tuple[tuple[str, ...], np.ndarray]:
     """The names of the axes of the model's own arrays, and the numbers of the cells as such an array."""
-    geometry, shape = mesh.true_cells(), mesh.model_shape()
+    geometry = mesh.true_cells()
+    shape = mesh.model_shape()
     axes = ("layer", "row", "column") if geometry.structured else ("layer", "cell")[-len(shape) :]
     return axes, geometry.model_order().reshape(shape[::-1] if geometry.structured else shape)
 

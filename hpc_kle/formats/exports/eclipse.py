@@ -51,11 +51,13 @@ def write_property(path: Path, keyword: str, values: np.ndarray) -> None:
 def write_grid(path: Path, grid: Grid) -> None:
     """A corner-point grid with its ACTNUM. Axes that `grid` lacks get one cell of size 1."""
     nx, ny, nz = shape = (*grid.shape, 1, 1)[:3]
-    origin, spacing = (*grid.origin, 0.0, 0.0)[:3], (*grid.spacing, 1.0, 1.0)[:3]
+    origin = (*grid.origin, 0.0, 0.0)[:3]
+    spacing = (*grid.spacing, 1.0, 1.0)[:3]
     if grid.rotation:  # COORD then counts from the grid's corner, and MAPAXES places it
         origin = (0.0, 0.0, origin[2])
     x, y, z = (start + step * np.arange(n + 1) for start, step, n in zip(origin, spacing, shape, strict=True))
-    depth, (x, y) = 0.0 - z[::-1], np.meshgrid(x, y)
+    depth = 0.0 - z[::-1]
+    x, y = np.meshgrid(x, y)
     with path.open("w", encoding="ascii") as file:
         if grid.rotation:
             _write_record(file, "MAPAXES", _map_axes(grid), digits=14)
@@ -69,7 +71,8 @@ def write_grid(path: Path, grid: Grid) -> None:
 
 def write_true_grid(path: Path, geometry: Geometry, mask: np.ndarray) -> None:
     """A structured model's true cells as a corner-point grid, with its ACTNUM."""
-    (nx, ny, nz), place = geometry.shape, geometry.placement
+    nx, ny, nz = geometry.shape
+    place = geometry.placement
     deck = (
         (geometry.coord, geometry.zcorn) if isinstance(geometry, CornerPoints) else _upright_pillars(geometry)
     )
@@ -91,13 +94,13 @@ def _upright_pillars(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """COORD and ZCORN for layers of boxes. A plan without elevations gets one layer, 1 thick."""
     nx, ny, nz = geometry.shape
     spans = geometry.measured(ends).reshape(nx, ny, nz, 2, -1)
-    x, y = (
-        np.append(spans[:, 0, 0, 0, 0], spans[-1, 0, 0, 1, 0]),
-        np.append(spans[0, :, 0, 0, 1], spans[0, -1, 0, 1, 1]),
-    )
+    x = np.append(spans[:, 0, 0, 0, 0], spans[-1, 0, 0, 1, 0])
+    y = np.append(spans[0, :, 0, 0, 1], spans[0, -1, 0, 1, 1])
     z = spans[..., 2] if geometry.ndim == 3 else np.broadcast_to([0.0, 1.0], spans.shape[:4])
     depths = 0.0 - z[:, :, ::-1, ::-1].transpose(2, 3, 1, 0)
-    (x, y), top, base = np.meshgrid(x, y), np.nanmin(depths), np.nanmax(depths)
+    x, y = np.meshgrid(x, y)
+    top = np.nanmin(depths)
+    base = np.nanmax(depths)
     return np.stack(np.broadcast_arrays(x, y, top, x, y, base), axis=-1), depths.repeat(2, 2).repeat(2, 3)
 
 

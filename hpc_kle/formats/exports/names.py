@@ -58,7 +58,8 @@ def with_range_checked(fields: Iterable[np.ndarray], mask: np.ndarray, name: str
     known = next((each for pattern, each in _RANGES.items() if re.fullmatch(pattern, name.lower())), None)
     for field in fields:
         if known:
-            (noun, allowed, most), active = known, field[mask]
+            noun, allowed, most = known
+            active = field[mask]
             if outside := np.count_nonzero((active < 0) | (active > most)):
                 warn(
                     f"{name} runs from {active.min():.3g} to {active.max():.3g}, but a {noun} is {allowed}. "

@@ -24,7 +24,8 @@ def pest_files(prefix: str, prior: np.ndarray, *, tails: bool, forward: str) -> 
 
     With `tails`, member i has tail i. The control file's own values get the next one.
     """
-    count, coefficients = len(prior), coefficient_names(prefix, prior.shape[1])
+    count = len(prior)
+    coefficients = coefficient_names(prefix, prior.shape[1])
     initial = dict.fromkeys(coefficients, 0) | ({tail_name(prefix): count} if tails else {})
     bound = max(_BOUND, math.ceil(np.abs(prior).max()))
     parameters = [

@@ -31,7 +31,8 @@ class PointWriter(Writer):
         super().__init__(path, grid, **options)
         if self.format != "modflow":
             check_target(path, overwrite=self.overwrite)
-        self.shape, self._points = (len(points),), points
+        self.shape = (len(points),)
+        self._points = points
         self._blocks = list(blocks(grid, points, how))
         self._found = np.concatenate([block.found for block in self._blocks])
         if not self._found.any():

@@ -16,7 +16,8 @@ from hpc_kle.grid import Grid
 
 def write_esri(path: Path, grid: Grid, layer: np.ndarray, nodata: float) -> None:
     """Write a 2-D `layer`. Cells that are not square get GDAL's dx and dy in place of cellsize."""
-    (dx, dy), (x, y) = (*grid.spacing, *grid.spacing)[:2], (*grid.origin, 0.0)[:2]
+    dx, dy = (*grid.spacing, *grid.spacing)[:2]
+    x, y = (*grid.origin, 0.0)[:2]
     cell = f"cellsize {dx!r}" if math.isclose(dx, dy, rel_tol=1e-12) else f"dx {dx!r}\ndy {dy!r}"
     size = f"ncols {layer.shape[0]}\nnrows {layer.shape[1]}"
     header = f"{size}\nxllcorner {x!r}\nyllcorner {y!r}\n{cell}\nNODATA_value {nodata:.10g}"
@@ -25,9 +26,11 @@ def write_esri(path: Path, grid: Grid, layer: np.ndarray, nodata: float) -> None
 
 def write_geotiff(path: Path, grid: Grid, name: str, values: np.ndarray, nodata: float) -> None:
     """Write the 3-D `values`, with a band for each layer. A 1-D grid is one row of square cells."""
-    rasterio, bands = library("rasterio", "Writing a GeoTIFF"), to_map(values)
+    rasterio = library("rasterio", "Writing a GeoTIFF")
+    bands = to_map(values)
     count, height, width = bands.shape
-    crs, transform = parse_crs(grid.crs) if grid.crs else None, rasterio.Affine(*_transform(grid, height))
+    crs = parse_crs(grid.crs) if grid.crs else None
+    transform = rasterio.Affine(*_transform(grid, height))
     options = {"dtype": "float64", "nodata": nodata, "interleave": "band"}
     # GDAL may only log a failed write, as on a full disk. So it fills memory, and Python writes the file.
     with rasterio.MemoryFile() as memory:
@@ -46,7 +49,8 @@ def _transform(grid: Grid, rows: int) -> list[float]:
 
 def parse_crs(text: str) -> Any:
     """The rasterio CRS for WKT, a code such as "EPSG:25832", or a PROJ string."""
-    rasterio, text = library("rasterio", "Writing a coordinate system"), text.strip()
+    rasterio = library("rasterio", "Writing a coordinate system")
+    text = text.strip()
     # GDAL's general parser would take any other text for a file or a web address, and open it.
     try:
         with rasterio.Env():

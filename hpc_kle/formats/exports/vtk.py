@@ -66,7 +66,9 @@ class Unstructured:
 
 def _elements(geometry: Elements) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The mesh's own vertices, and the arrays that describe its cells."""
-    numbers, counts, types = [], [], []
+    numbers = []
+    counts = []
+    types = []
     for kind, cells in geometry.blocks:
         ordered = cells[:, _WEDGE] if kind == "wedge" else cells
         real = np.diff(ordered, prepend=-1) != 0 if kind == "polygon" else np.ones(cells.shape, bool)
@@ -150,7 +152,8 @@ def _cell_data(name: str, values: np.ndarray, mask: np.ndarray) -> str:
 
 def _data_array(name: str, values: np.ndarray) -> str:
     kind, dtype = _NUMBERS[values.dtype.kind]
-    data, components = values.astype(dtype).tobytes(), ' NumberOfComponents="3"' * (values.ndim > 1)
+    data = values.astype(dtype).tobytes()
+    components = ' NumberOfComponents="3"' * (values.ndim > 1)
     encoded = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
     return (
         f'<DataArray type="{kind}" Name={_quoted(name)}{components} format="binary">{encoded}</DataArray>\n'

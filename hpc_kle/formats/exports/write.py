@@ -122,7 +122,8 @@ def export(
     writer = Writer(as_path("path", path), grid, format=format, name=name, fill=fill, overwrite=overwrite)
     if values is None:
         return writer.write_mask()
-    fields, start = as_fields(grid, values), integer("start", start, least=0)
+    fields = as_fields(grid, values)
+    start = integer("start", start, least=0)
     return writer.write(
         fields, None if np.ndim(values) == len(grid.shape) else range(start, start + len(fields))
     )
@@ -147,9 +148,15 @@ class Writer:
         stack: str = "sample",
         number_lone_layer: bool = True,
     ) -> None:
-        self.path, self.grid, self.name, self.overwrite = path, grid, str(name), overwrite
-        self.stack, self.shape, self.structured = stack, grid.shape, grid.true_cells().structured
-        self.format, self.number_lone_layer = self._checked_format(format), number_lone_layer
+        self.path = path
+        self.grid = grid
+        self.name = str(name)
+        self.overwrite = overwrite
+        self.stack = stack
+        self.shape = grid.shape
+        self.structured = grid.true_cells().structured
+        self.format = self._checked_format(format)
+        self.number_lone_layer = number_lone_layer
         if path.is_dir():
             check_target(path, overwrite=overwrite)
         if self.format == "grdecl" and not re.fullmatch(r"[A-Za-z][\w-]{0,7}", self.name, re.ASCII):
@@ -161,7 +168,8 @@ class Writer:
         self.fill = FORMATS[self.format].fill if fill is None else number("fill", fill)
 
     def _checked_format(self, format: str | None) -> str:
-        chosen, grid = format_of(self.path, format), self.grid
+        chosen = format_of(self.path, format)
+        grid = self.grid
         if chosen in _ON_THE_MAP and not isinstance(grid, Grid):
             raise InputError(
                 f"{self.path.name} would need equal cells, as all {chosen} files do, but this is a Mesh. "
@@ -216,7 +224,8 @@ class Writer:
 
     def write(self, fields: Iterable[np.ndarray], numbers: Labels | None) -> list[Path]:
         """Write `fields`, with `numbers` in their file names. None stands for one field with no number."""
-        name, holds = self.name, FORMATS[self.format].holds
+        name = self.name
+        holds = FORMATS[self.format].holds
         if self.format == "grdecl":
             name = choose_keyword(None if name == UNNAMED else name)
         if self.stack in ("sample", "mean"):  # modes and variances are no values of the property
@@ -324,7 +333,8 @@ def _each(numbers: Labels | None) -> Iterable[int | str | None]:
 def _write_csv(path: Path, points: np.ndarray, names: list[str], fields: Iterable[np.ndarray]) -> None:
     """A row for each point: its coordinates, and then a column for each field."""
     count, ndim = points.shape
-    task, remedy = f"A table of {len(names):,} fields", "Write .npy, or fewer fields with --count"
+    task = f"A table of {len(names):,} fields"
+    remedy = "Write .npy, or fewer fields with --count"
     require_memory(8 * count * (ndim + len(names)), task, remedy)
     columns = np.empty((ndim + len(names), count))
     columns[:ndim] = points.T

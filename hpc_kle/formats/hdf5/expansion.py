@@ -87,7 +87,8 @@ def write_expansion(
     compact: bool = False,
 ) -> None:
     """Fill `group`, with the eigenvectors as `dtype`, or without them if that is None."""
-    info, attrs = kle.info, group.attrs
+    info = kle.info
+    attrs = group.attrs
     attrs["trace"] = kle.trace
     attrs["kernel"] = json.dumps(kle.kernel and stored_spec(kle.kernel))
     work = {"route": info.route, "products": int(info.products), "seconds": info.seconds}
@@ -115,7 +116,8 @@ def read_expansion(group: h5py.Group, *, streamed: bool = False) -> Expansion:
     spec: dict[str, Any] | None = json.loads(group.attrs["kernel"])
     info = SolveInfo(residuals=group["residuals"][()], **json.loads(group.attrs["info"]))
     kernel = from_spec(spec) if spec else None
-    grid, trace = stored_grid(group), float(group.attrs["trace"])
+    grid = stored_grid(group)
+    trace = float(group.attrs["trace"])
     model = Model.restored(Entries(group), grid)
     whole = WholeField(model, Entries(group).get("variance")) if model else None
     return Expansion(grid, kernel, group["eigenvalues"][()], vectors, trace, info, whole)

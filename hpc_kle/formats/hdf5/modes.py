@@ -17,18 +17,22 @@ from hpc_kle.modes import CompactModes, DenseModes, Modes, ZoneBasis
 COMPACT = "compact"  # the name of the group
 _COMPACT_VERSION = 3
 # A chunk holds part of one mode, or a few modes where they are short. Sizes are in values.
-_SMALLEST_CHUNK, _LARGEST_CHUNK = 2**12, 2**20
+_SMALLEST_CHUNK = 2**12
+_LARGEST_CHUNK = 2**20
 
 
 class FileModes(Modes):
     """The first `count` columns of a dataset, which are read a few at a time."""
 
     def __init__(self, dataset: h5py.Dataset, count: int) -> None:
-        self._dataset, self.shape, self.dtype = dataset, (dataset.shape[0], count), dataset.dtype
+        self._dataset = dataset
+        self.shape = (dataset.shape[0], count)
+        self.dtype = dataset.dtype
 
     def rows(self, modes: slice) -> np.ndarray:
         first, last, _ = modes.indices(self.shape[1])
-        rows, step = np.empty((last - first, self.shape[0]), self.dtype), (self._dataset.chunks or (1, 1))[1]
+        rows = np.empty((last - first, self.shape[0]), self.dtype)
+        step = (self._dataset.chunks or (1, 1))[1]
         for start in range(first, last, step):  # reading chunk by chunk spares HDF5 a slow transposition
             rows[start - first : start - first + step] = self._dataset[:, start : min(start + step, last)].T
         return rows
@@ -97,10 +101,8 @@ def _read(item: h5py.Group | h5py.Dataset, streamed: bool) -> Any:
         return CompactModes(_read(item["basis"], streamed), _read(item["coefficients"], streamed))
     if kind == "zones":
         zones = [item[f"zone_{number}"] for number in range(len(item))]
-        members, found = (
-            [zone["cells"][()] for zone in zones],
-            [_read(zone["modes"], streamed) for zone in zones],
-        )
+        members = [zone["cells"][()] for zone in zones]
+        found = [_read(zone["modes"], streamed) for zone in zones]
         return ZoneBasis(int(entries["size"]), members, found)
     if kind == "products":
         return ProductBasis([entries[f"axis_{axis}"] for axis in range(len(item) - 1)], entries["picks"])

@@ -31,9 +31,11 @@ def write_samples(
 
     `lists` are further datasets with an entry for each field, such as the members' names.
     """
-    grid, size = kle.grid, (count, kle.n_modes)
+    grid = kle.grid
+    size = (count, kle.n_modes)
     with writing(path, "samples", overwrite=overwrite) as file:
-        needed, free = 8 * size[0] * (grid.mask.size + size[1]), shutil.disk_usage(path.parent).free
+        needed = 8 * size[0] * (grid.mask.size + size[1])
+        free = shutil.disk_usage(path.parent).free
         if needed > free:
             raise InputError(
                 f"{size[0]} realisations take {format_bytes(needed)}, but {path.parent} has "
@@ -51,7 +53,8 @@ def write_samples(
         samples = file.create_dataset("samples", (size[0], *grid.shape), float)
         done = 0
         for xi, fields in batches:
-            coefficients[done : done + len(xi)], samples[done : done + len(xi)] = xi, fields
+            coefficients[done : done + len(xi)] = xi
+            samples[done : done + len(xi)] = fields
             done += len(xi)
 
 

@@ -30,7 +30,8 @@ _MULTIPLIER = re.compile(
 _ECLIPSE_NAME = re.compile(r"(act|fip|sat|eql|pvt|flux|mult)num|perm[xyz]|\.(grdecl|inc)$", re.IGNORECASE)
 _WRAPS = (*range(2, 21), 25, 30, 40, 50)  # how many values programs put on a line
 # Rows are probably wrapped if a file has this many times more lines than columns, and at least this many.
-_TALL, _FEW = 3, 12
+_TALL = 3
+_FEW = 12
 ORDERS = ("map", "eclipse")
 _MOST_TITLES = 100
 _COORDINATES = {"x", "y", "i", "j", "row", "col", "column", "lon", "lat", "easting", "northing"}
@@ -89,7 +90,8 @@ def _multiplier(text: str, numbers: Numbers) -> float:
 
 def _likely_shape(numbers: Numbers, found: Shape, order: str | None) -> Shape:
     """The shape that the lines show, with a warning if they may well be wrapped rows or several layers."""
-    path, (columns, rows) = numbers.path, found
+    path = numbers.path
+    columns, rows = found
     starts = np.flatnonzero(np.diff(numbers.lines, prepend=-1) > 1)  # the lines that follow a gap
     blocks = np.diff(starts, append=len(numbers.lines))
     unwrapped = len(numbers.lines) == rows
@@ -117,7 +119,8 @@ def _parse(path: Path, text: str, shape: Shape | None = None) -> Numbers:
 
 def _numbers(path: Path, rows: list[Row], shape: Shape | None) -> Numbers:
     titles = _count_titles(rows)
-    header, rows = rows[titles - 1] if titles else (0, []), rows[titles:]
+    header = rows[titles - 1] if titles else (0, [])
+    rows = rows[titles:]
     coordinates = _COORDINATES.intersection(field.lower() for field in header[1])
     if len(coordinates) >= 2 and rows and len(header[1]) == len(rows[0][1]):
         raise InputError(
@@ -155,7 +158,8 @@ def _count_titles(rows: list[Row]) -> int:
     for index, fields in enumerate(filled):
         if not fields:
             continue
-        line, words = " ".join(fields), sum(not is_value(field) for field in fields)
+        line = " ".join(fields)
+        words = sum(not is_value(field) for field in fields)
         prose = len(fields) != width and re.search(r"[^\W\d]{3}", line)
         if not has_words(fields) or not (2 * words > len(fields) or prose or _FORTRAN_FORMAT.search(line)):
             break
@@ -233,7 +237,8 @@ def _without_labels(path: Path, rows: list[Row], header: list[str]) -> list[Row]
     """Drop the row and column numbers that pandas and R write around an empty corner. Refuse any others."""
     if len(rows) < 2 or len(rows[0][1]) < 2:
         return rows
-    top, left = rows[0][1], [fields[0] for _, fields in rows]
+    top = rows[0][1]
+    left = [fields[0] for _, fields in rows]
     if not top[0] and _counts_up(top[1:]) and _counts_up(left[1:]):
         return [(line, fields[1:]) for line, fields in rows[1:]]
     if len(header) == len(top) and not header[0] and _counts_up(left):
@@ -269,7 +274,8 @@ def _check_fit(
     numbers: Numbers, found: Shape | None, shape: Shape, misfit: Callable[[int], str] | None
 ) -> None:
     """Refuse a `shape` that has another number of cells, or whose rows would end inside the file's."""
-    path, wanted = numbers.path, format_shape(shape)
+    path = numbers.path
+    wanted = format_shape(shape)
     holds = f"{format_shape(found)} values (columns x rows)" if found else f"{numbers.count} values"
     problem = f"{path} holds {holds}, but shape is {wanted}."
     if numbers.count != math.prod(shape):

@@ -30,7 +30,9 @@ def is_even(sizes: np.ndarray) -> bool:
 
 def equal_cells(name: str | Path, cells: Cells, mask: np.ndarray) -> tuple[Point, Point, str]:
     """The mean size of the active cells, the origin, and the names of the axes along which they differ."""
-    spacing, shift, uneven = [], np.zeros(3), ""
+    spacing = []
+    shift = np.zeros(3)
+    uneven = ""
     for axis, (widths, sizes) in enumerate(zip(cells.widths, cells.edges or cells.widths, strict=True)):
         partly = mask.any() and not mask.all() and not is_even(sizes)
         if partly:

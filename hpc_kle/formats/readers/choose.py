@@ -37,7 +37,8 @@ def split_source(source: Path) -> tuple[Path, str]:
 
 def parse(path: Path, part: str, wanted: Wanted) -> Raster:
     """The file's mask or values. `part` names an array, a band, a layer or a property in it."""
-    suffix, shape = path.suffix.lower(), wanted.shape
+    suffix = path.suffix.lower()
+    shape = wanted.shape
     if suffix in _CONVERT_FIRST:
         raise InputError(
             f"{path}: {suffix} files cannot be read for {wanted.purpose}. {_CONVERT_FIRST[suffix]}"
@@ -107,6 +108,7 @@ def _polygons(path: Path, text: str | None, part: str, wanted: Wanted) -> Raster
 
 def _checked_for_degrees(path: Path, raster: Raster, wanted: Wanted) -> Raster:
     if raster.origin[1:] and not wanted.grid:
-        low, sides = np.array(raster.origin[:2]), np.multiply(raster.spacing[:2], raster.values.shape[:2])
+        low = np.array(raster.origin[:2])
+        sides = np.multiply(raster.spacing[:2], raster.values.shape[:2])
         warn_of_degrees(path, low, low + sides, wanted.crs or raster.crs, max(raster.spacing[:2]))
     return raster

@@ -47,7 +47,8 @@ def read_members(path: Path, n_modes: int, prefix: str | None = None, *, truncat
             "ParameterEnsemble.from_binary and to_csv."
         )
     text = "" if path.suffix.lower() == ".npy" else read_text(path)
-    lines, ours = content_lines(text), re.compile(rf"{start}(\d{{4,}}|tail)")
+    lines = content_lines(text)
+    ours = re.compile(rf"{start}(\d{{4,}}|tail)")
     name = re.compile(rf"""(?:^|(?<=[\s,;:"'])){ours.pattern}(?=$|[\s,;="'])""", re.IGNORECASE)
     first = next((at for at, (_, line) in enumerate(lines) if name.search(line)), None)
     if first is None:
@@ -59,7 +60,9 @@ def read_members(path: Path, n_modes: int, prefix: str | None = None, *, truncat
 
     separator = _separator(lines[first][1], name)
     rows = [(number, split(line.replace("'", '"'), separator)) for number, line in lines]
-    above, head, below = rows[:first], rows[first], [row for row in rows[first + 1 :] if any(row[1])]
+    above = rows[:first]
+    head = rows[first]
+    below = [row for row in rows[first + 1 :] if any(row[1])]
     if len(head[1]) > 1 and ours.fullmatch(_name(head[1][0])) and to_number(head[1][1]) is not None:
         is_par = bool(_PAR_HEADER.fullmatch(lines[0][1]))
         own = [row for row in (head, *below) if ours.fullmatch(_name(row[1][0]))]
@@ -99,7 +102,8 @@ def _in_rows(
     path: Path, above: list[Row], rows: list[Row], is_par: bool
 ) -> tuple[list[str] | None, list[_Parameter]]:
     """Parameters that each have a line: name and value, PEST's .par file, or a transposed ensemble."""
-    width, header = len(rows[0][1]), above[0][1] if above else []
+    width = len(rows[0][1])
+    header = above[0][1] if above else []
     _check_width(path, rows, width)
     if is_par and width == 4:  # PEST multiplies a value by its scale and adds its offset, for the model
         factors = [_values(path, _Parameter(row[0], [(line, row[2]), (line, row[3])])) for line, row in rows]

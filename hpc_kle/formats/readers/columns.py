@@ -61,7 +61,8 @@ def _kinds(table: Table) -> list[str]:
     keys = [name_key(name) for name in table.names]
     for east, north in (("e", "n"), ("xutme", "yutmn")):
         if "x" not in kinds and {east, north} <= set(keys):
-            kinds[keys.index(east)], kinds[keys.index(north)] = "x", "y"
+            kinds[keys.index(east)] = "x"
+            kinds[keys.index(north)] = "y"
     return kinds
 
 

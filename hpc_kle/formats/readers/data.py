@@ -83,7 +83,8 @@ def read_data(
     given |= {"value": value, "error": error}
     deviation = 0.0
     if isinstance(error, float | np.floating) or error == 0:
-        deviation, given["error"] = float(given["error"]), False
+        deviation = float(given["error"])
+        given["error"] = False
     named = {name_key(name) for name in given.values() if isinstance(name, str)} - {""}
     table = read_columns(Path(path), lambda name: name_key(name) in named or is_known(name))
     chosen = data_columns(table, given)
@@ -119,7 +120,8 @@ def _likely_code(values: np.ndarray) -> float | None:
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3:
         return None
-    low, high = distinct[0], distinct[-1]
+    low = distinct[0]
+    high = distinct[-1]
     if low < 0 <= distinct[1] and (_NINES.fullmatch(f"{-low:g}") or (counts[0] > 1 and low % 1 == 0)):
         return float(low)
     return float(high) if high > max(99, 10 * distinct[-2]) and _NINES.fullmatch(f"{high:.9g}") else None
@@ -152,13 +154,15 @@ def read_points(path: Path, grid: Domain) -> np.ndarray:
     needed = grid.fewest_coordinates()
     if path.suffix.lower() == ".npy":
         points = np.array(read_npy(path), dtype=float)
-        points, unit = points[:, None] if points.ndim == 1 else points, "counted from 0"
+        points = points[:, None] if points.ndim == 1 else points
+        unit = "counted from 0"
         if points.ndim != 2 or not needed <= points.shape[1] <= grid.ndim:
             raise InputError(
                 f"{path} holds an array of shape {points.shape}, but the grid is {grid.ndim}-D. Save one of "
                 f"shape (P, {grid.ndim}), with a row for each point."
             )
-        rows, columns = np.arange(len(points)), {}
+        rows = np.arange(len(points))
+        columns = {}
     else:
         table = read_columns(
             path, lambda name: is_known(without_centre(name)), every_row=True, narrow=needed == 1
@@ -166,7 +170,8 @@ def read_points(path: Path, grid: Domain) -> np.ndarray:
         columns = point_columns(table, needed, grid.ndim)
         _check_left_out(table, list(columns.values()))
         points = np.column_stack(table.numbers(list(columns.values())))
-        rows, unit = table.lines, "as lines of the file"
+        rows = table.lines
+        unit = "as lines of the file"
     if (bad := ~np.isfinite(points).all(axis=1)).any():
         raise InputError(
             f"{path}: a coordinate is missing in {name_rows(rows[bad])} ({unit}). Fill it in: leaving the "

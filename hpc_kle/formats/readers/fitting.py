@@ -121,7 +121,8 @@ def _on_map(path: Path, grid: Domain, wanted: Wanted) -> Raster:
     warn_of_other_crs(path, raster.crs, grid.crs)
     if isinstance(grid, Grid) or not (axes := len(raster.spacing)):
         return raster
-    values, bands = raster.values, raster.values.shape[axes:]
+    values = raster.values
+    bands = raster.values.shape[axes:]
     if axes > grid.ndim or bands not in ((), (1,), grid.shape[2:]):
         raise InputError(
             f"{path} has {_describe(raster)}, which do not fit a mesh of {format_shape(grid.shape)} cells in "

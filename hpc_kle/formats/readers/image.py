@@ -14,7 +14,8 @@ from hpc_kle.formats.text import read_text
 _FORMATS = ["PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM"]
 _TOO_LARGE = (Image.DecompressionBombError, Image.DecompressionBombWarning)
 _MAP_TAGS = {33550, 33922, 34264, 34735, 42113}  # pixel scale, tie points, transformation, keys and NODATA
-_SAMPLE_FORMAT, _FLOAT = 339, 3  # a TIFF tag, and its value for floating point
+_SAMPLE_FORMAT = 339
+_FLOAT = 3  # a TIFF tag, and its value for floating point
 
 
 def is_map(path: Path) -> bool:
@@ -39,7 +40,8 @@ def is_map(path: Path) -> bool:
 def read_image(path: Path, shape: Shape | None) -> Raster:
     """True where the image is opaque or, if none of it is transparent, bright; resampled to `shape`."""
     level = _level(_load(path, shape))
-    low, high = level.min(), level.max()
+    low = level.min()
+    high = level.max()
     # The threshold is halfway between the extremes, so it suits both labels of 0 and 1 and 8-bit drawings.
     inside = level > (low + high) / 2 if low < high else level > 0
     if shape is not None:
@@ -55,7 +57,8 @@ def pixel_values(path: Path, shape: Shape) -> Raster:
         ((np.arange(cells) + 0.5) * pixels / cells).astype(int)
         for cells, pixels in zip(shape[::-1], image.size[::-1], strict=True)
     )
-    centres, opaque = np.ix_(rows, columns), np.ones(shape[::-1], bool)
+    centres = np.ix_(rows, columns)
+    opaque = np.ones(shape[::-1], bool)
     if image.has_transparency_data:
         opaque = np.asarray(image.convert("RGBA").getchannel("A"))[centres] >= 128
     if len(image.getbands()) == 1:

@@ -36,7 +36,8 @@ _LINK = re.compile(
     r"<(\w+:)?(NetworkLink\b|(\w*Members?|geometry\w*|\w+terior)\s[^>]*href\s*=\s*[\"'][^#])|<!DOCTYPE", re.I
 )
 _ELSEWHERE = "a web service or other files"
-_COPY_RASTER, _COPY_OUTLINE = "gdal_translate IN OUT.tif", "ogr2ogr OUT.gpkg IN"
+_COPY_RASTER = "gdal_translate IN OUT.tif"
+_COPY_OUTLINE = "ogr2ogr OUT.gpkg IN"
 
 
 def _refusal(path: Path, source: str, tool: str) -> InputError:
@@ -63,7 +64,8 @@ def open_raster(rasterio: Any, path: Path) -> Any:
         return [other for end in (".msk", ".ovr") for other in listings[file.parent][file.name.lower() + end]]
 
     def opened(file: Path, parents: tuple[Path, ...]) -> Any:
-        head, others = _head(file).partition(b"\0")[0], companions(file)
+        head = _head(file).partition(b"\0")[0]
+        others = companions(file)
         if _SERVICE.search(head):
             raise refusal(_ELSEWHERE)
         is_vrt = b"<VRTDataset" in head
@@ -142,7 +144,8 @@ def outline_source(path: Path) -> Path | bytes | str:
                             raise _refusal(path, _ELSEWHERE, _COPY_OUTLINE)
                 return path.absolute()
             require_memory(path, 16 * members[0].file_size)
-            suffix, content = Path(members[0].filename).suffix.lower(), archive.read(members[0])
+            suffix = Path(members[0].filename).suffix.lower()
+            content = archive.read(members[0])
     except (OSError, zipfile.BadZipFile, NotImplementedError) as error:
         raise InputError(f"Cannot read {path}: {error}. Unpack it, and give the outline in it.") from None
     if suffix not in _SIGNATURES:

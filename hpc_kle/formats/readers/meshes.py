@@ -86,7 +86,8 @@ def read_elements(path: Path, name: str, wanted: Wanted) -> Raster:
 
 
 def _load(path: Path) -> Any:
-    meshio, said = library("meshio", f"Reading the mesh {path}"), io.StringIO()
+    meshio = library("meshio", f"Reading the mesh {path}")
+    said = io.StringIO()
     try:
         with redirect_stdout(said), redirect_stderr(said):
             return meshio.read(path)
@@ -117,11 +118,13 @@ def mesh_of_cells(name: str, geometry: Geometry, mask: np.ndarray, distances: st
     flat = len(geometry.shape) > mask.ndim or (geometry.n_layers == 1 and geometry.shape == (mask.size,))
     with np.errstate(all="ignore"):  # inactive cells may hold anything
         if flat and geometry.n_layers:
-            centres, volumes = geometry.centres()[:, :2], geometry.areas()
+            centres = geometry.centres()[:, :2]
+            volumes = geometry.areas()
         elif distances == "layers":
             centres, volumes = geometry.levelled(mask)
         else:
-            centres, volumes = geometry.centres(), geometry.volumes()
+            centres = geometry.centres()
+            volumes = geometry.volumes()
     volumes = volumes.reshape(mask.shape)
     if geometry.n_layers and (pinched := mask & (volumes <= 0)).any():
         warn(f"{name} has {pinched.sum():,} active cells with no volume, which are made inactive.")
@@ -140,6 +143,7 @@ def mesh_of_box(name: str, grid: Grid) -> Mesh:
     top = bottom = None
     if grid.ndim == 3:
         heights = grid.centres()[2][::-1, None, None]
-        top, bottom = heights + grid.spacing[2] / 2, heights - grid.spacing[2] / 2
+        top = heights + grid.spacing[2] / 2
+        bottom = heights - grid.spacing[2] / 2
     geometry = Layers(plan, top, bottom, Placement.turned(grid.origin[:2], grid.rotation))
     return mesh_of_cells(name, geometry, grid.mask, "true", grid.crs)

@@ -63,7 +63,9 @@ def read_netcdf(path: Path, part: str) -> Raster:
 
 def _valid_values(stored: Any, decoded: np.ndarray) -> np.ndarray:
     """The decoded values, with NaN also where the file marks no data in a way that xarray passes over."""
-    raw, attributes, values = stored.to_numpy(), stored.attrs, decoded.astype(float)
+    raw = stored.to_numpy()
+    attributes = stored.attrs
+    values = decoded.astype(float)
     if "_FillValue" not in attributes and (fill := _DEFAULT_FILL.get(raw.dtype.str[1:])):
         values[raw == raw.dtype.type(fill)] = np.nan
     limits = attributes.get("valid_range", (attributes.get("valid_min"), attributes.get("valid_max")))
@@ -112,7 +114,8 @@ def _placed(path: Path, variable: Any, crs: str | None, ours: dict[str, Any]) ->
     """The values, running east, north and up, and their cells. `ours` has the attributes of our exports."""
     spacing: Point = ()
     origin: Point = ()
-    rotation, first = 0.0, 0
+    rotation = 0.0
+    first = 0
     if ours and variable.dims[:2] == ("i", "j"):
         variable, spacing, origin, rotation = _rotated_plan(path, variable, ours)
         first = 2
@@ -135,7 +138,8 @@ def _placed(path: Path, variable: Any, crs: str | None, ours: dict[str, Any]) ->
         if sized and len(spacing) == axis:
             width = _width(path, name, centres) if len(centres) > 1 else float(ours["spacing"][axis])
             start = float(centres[0]) * (-1 if down else 1) - width / 2
-            spacing, origin = (*spacing, width * factors[axis]), (*origin, start * factors[axis])
+            spacing = (*spacing, width * factors[axis])
+            origin = (*origin, start * factors[axis])
     if first:  # the attributes have no round-off, and hold wherever the file has not been cut
         spacing, origin = (
             _exact(found, ours[key], min(spacing))
@@ -156,14 +160,16 @@ def _rotated_plan(path: Path, variable: Any, ours: dict[str, Any]) -> tuple[Any,
     if any(name not in variable.coords or variable[name].ndim != 2 for name in "xy"):
         raise InputError(f"{path} is rotated, but has lost its coordinates x and y. Save it with them.")
     rotation = float(ours["rotation"])
-    turn, corner = cmath.rect(1, math.radians(rotation)), complex(*ours["origin"][:2])
+    turn = cmath.rect(1, math.radians(rotation))
+    corner = complex(*ours["origin"][:2])
     places = ((variable["x"] + 1j * variable["y"]).transpose("i", "j").to_numpy() - corner) / turn
     along = {"i": places[:, 0].real, "j": places[0].imag}
     slack = _EVEN * min(ours["spacing"][:2]) + 8 * np.spacing(abs(corner))
     if not np.abs(places - (along["i"][:, None] + 1j * along["j"])).max() <= slack:
         raise InputError(f"{path}: x and y are not those of a grid that is rotated by {rotation:g} degrees.")
     # Cells are counted in the whole grid's, so that the round-off of the map's coordinates drops out.
-    spacing, start = [], []
+    spacing = []
+    start = []
     for (name, centres), cell in zip(along.items(), ours["spacing"], strict=False):
         counts = np.round(np.sort(centres) / cell, 5)
         spacing.append(float(cell) * (_width(path, name, counts) if len(counts) > 1 else 1))
@@ -201,7 +207,8 @@ def _unit_factors(path: Path, variable: Any, crs: str | None) -> list[float]:
     for axis, size in enumerate(metres[:2]):
         # The two kinds of foot differ by two millionths, and "ft" may mean either.
         if stated and size and not math.isclose(size, float(stated[-1]), rel_tol=1e-5):
-            factors[axis], metres[axis] = size / float(stated[-1]), float(stated[-1])
+            factors[axis] = size / float(stated[-1])
+            metres[axis] = float(stated[-1])
     if (known := list(filter(None, metres))) and not math.isclose(min(known), max(known), rel_tol=1e-5):
         listed = ", ".join(
             f"{name} in {unit}" for name, unit in zip(variable.dims, units, strict=True) if unit

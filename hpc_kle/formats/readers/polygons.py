@@ -75,7 +75,8 @@ def _as_geojson(path: Path, part: str) -> tuple[str, str | None, str]:
             layers = dict(pyogrio.list_layers(source).tolist())
             layer, _, rest = part.partition(":")
             if layer not in layers:
-                layer, rest = _only_layer(path, layers), part
+                layer = _only_layer(path, layers)
+                rest = part
             about, _, shapes, columns = pyogrio.raw.read(source, layer=layer, force_2d=True)
             numeric = [at for at, column in enumerate(columns) if column.dtype.kind in "iuf"]
             text = io.BytesIO()
@@ -157,7 +158,8 @@ def polygon_values(outline: Outline, grid: Domain, name: str) -> Raster:
 
     A model's own cells are judged by their true centres, in every layer.
     """
-    path, content = outline.path, outline.content
+    path = outline.path
+    content = outline.content
     is_box = isinstance(grid, Grid) and grid.geometry is None
     if grid.ndim < 2 or (is_box and grid.ndim > 2):
         raise InputError(
@@ -165,7 +167,8 @@ def polygon_values(outline: Outline, grid: Domain, name: str) -> Raster:
             "grid, or a file for each layer."
         )
     features = list(filter(_is_area, content.get("features", [content])))
-    key, values = _property(path, features, name, outline.part), np.full(grid.shape, np.nan)
+    key = _property(path, features, name, outline.part)
+    values = np.full(grid.shape, np.nan)
     covered = partial(cover, grid=grid) if isinstance(grid, Grid) and is_box else _centres_within(grid)
     for feature in features:
         values[covered(_polygons(feature))] = feature["properties"][key]

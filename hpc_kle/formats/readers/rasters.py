@@ -84,7 +84,8 @@ def _placed(path: Path, file: Any, values: np.ndarray) -> Raster:
             raise InputError(f"{path} is placed by control points. Make it regular with `gdalwarp IN OUT`.")
         return Raster(from_map(values))
     # Points of the map are complex numbers here.
-    across, down = complex(transform.a, transform.d), complex(transform.b, transform.e)
+    across = complex(transform.a, transform.d)
+    down = complex(transform.b, transform.e)
     if not across or not down or abs((down / across).real) > _SQUARE * abs(down / across):
         raise InputError(f"The cells of {path} are not rectangles. Make them so with `gdalwarp IN OUT`.")
     corner = complex(transform.c, transform.f)

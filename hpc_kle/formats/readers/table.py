@@ -79,7 +79,8 @@ class Table:
                 continue
             digits = cell
             if grouped := tokens.GROUPED.fullmatch(cell):
-                mark, either = grouped["mark"], _EITHER.fullmatch(cell)
+                mark = grouped["mark"]
+                either = _EITHER.fullmatch(cell)
                 if either and (mark in decimal) == (mark in thousands):
                     raise InputError(
                         f"{self.path}, line {line}: {cell!r} in {self.label(column)} could be "
@@ -107,7 +108,8 @@ def is_value(cell: str) -> bool:
 
 def _marks(cells: tuple[str, ...]) -> tuple[set[str], set[str]]:
     """The marks that these cells prove to be decimal, and those that they prove to separate thousands."""
-    decimal, thousands = set(), set()
+    decimal = set()
+    thousands = set()
     # Only the pattern of a number matters here, and a long column has few patterns.
     patterns = "\0".join(cells).translate(str.maketrans("23456789", "11111111"))
     for cell in set(re.sub(r"\d{5,}", "11111", patterns).split("\0")):
@@ -132,7 +134,8 @@ def read_columns(
     names, lines, separator = _declared_header(path, lines)
     separator = separator or tokens.find_separator(lines)
     records, comments = tokens.split_records(path, lines, separator)
-    rows, header = [row for row in records if any(row[1])], 0
+    rows = [row for row in records if any(row[1])]
+    header = 0
     most = 2 if any(count_numbers(cells) > 1 for _, cells in rows) else 1
     if most < 2 and not (narrow and any(count_numbers(cells) for _, cells in rows)):
         raise InputError(
@@ -231,7 +234,8 @@ def _header(
 
     head = rows[:_SAMPLE]
     data = [row for row in head if count_numbers(row[1]) > 1 and known(row[1]) < 2] or rows
-    length, width = mode(len(cells) for _, cells in data), mode(_width(cells) for _, cells in data)
+    length = mode(len(cells) for _, cells in data)
+    width = mode(_width(cells) for _, cells in data)
 
     def fits(cells: list[str]) -> bool:
         return sum(map(bool, cells)) > 1 and width <= _width(cells) <= length
@@ -246,7 +250,8 @@ def _header(
     if not options:
         line = 0
         if rows[0][1] == ["", *map(str, range(length - 1))]:  # pandas numbers the columns that have no name
-            line, rows = rows[0][0], rows[1:]
+            line = rows[0][0]
+            rows = rows[1:]
         rows = [row for row in rows if row[0] >= start or count_numbers(row[1]) > (len(row[1]) != length)]
         return line, [""] * max((_width(cells) for _, cells in rows if len(cells) == length), default=0), rows
     line, names = max(

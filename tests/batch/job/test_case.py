@@ -64,7 +64,8 @@ def test_whatever_changes_the_result_changes_the_id():
 
 def test_aliases_and_the_order_of_terms_do_not_matter():
     assert len(load_job(job({"kernel": ["gaussian", "RBF", "squared_exponential"]})).cases) == 1
-    a, b = hk.Exponential(0.3), hk.Custom(np.cos)
+    a = hk.Exponential(0.3)
+    b = hk.Custom(np.cos)
     assert len(load_job(job({"kernel": [a + b, b + a, a + a, a]}, length=None)).cases) == 3
 
 
@@ -91,7 +92,8 @@ def test_a_mask_counts_by_its_content(tmp_path):
 )
 def test_a_users_function_counts_by_its_code_and_what_it_uses(tmp_path, old, new, same):
     files = {"own.py": MODULE, "neighbour.py": "FACTOR = 1", "late.py": "factor = lambda: 1"}
-    path, ids = write_job(tmp_path, kernel="own:f", length=None), set()
+    path = write_job(tmp_path, kernel="own:f", length=None)
+    ids = set()
     for replacement in (old, new):
         for name, text in files.items():
             (tmp_path / name).write_text(text.replace(old, replacement))

@@ -44,7 +44,8 @@ def write_settings(folder, rate, unused=0):
 def test_an_edit_of_a_module_makes_a_new_case_however_it_is_reached(tmp_path, monkeypatch, way, role):
     monkeypatch.delitem(sys.modules, "wave", raising=False)
     (tmp_path / "flow.py").write_text(HIDDEN[way])
-    path, ids = write_job(tmp_path, **{role: "flow:f"}, length=None if role == "kernel" else 0.3), []
+    path = write_job(tmp_path, **{role: "flow:f"}, length=None if role == "kernel" else 0.3)
+    ids = []
     for rate in (1, 2, 1):
         write_settings(tmp_path, rate)
         ids += load_job(path).cases

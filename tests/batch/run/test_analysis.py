@@ -77,7 +77,8 @@ def test_results_are_stored_as_plain_data_and_shown_as_columns(tmp_path):
     assert hk.run(path, "s").solved == 0
     (tmp_path / "flow.py").write_text("raise SystemExit('opening a store must run no code')")
     assert cli("pack", "s", "packed.h5").exit_code == 0
-    kle, table = hk.solve(hk.Grid((6, 5)), hk.Exponential(0.3), 4), hk.open_store("s").table()
+    kle = hk.solve(hk.Grid((6, 5)), hk.Exponential(0.3), 4)
+    table = hk.open_store("s").table()
     with h5py.File("s/store.h5") as index:
         assert index[f"cases/{table[0]['id']}/results/field"].shape == (6, 5)
     (tmp_path / "s/store.h5").unlink()

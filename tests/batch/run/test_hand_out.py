@@ -27,7 +27,8 @@ from hpc_kle.batch.store.layout import Layout
 from scaling.stress import large
 from tests.batch.support import RUN, case_files, cli, finish, job, python, started, wait_until, write_job
 
-MIB, GIB = 2**20, 2**30
+MIB = 2**20
+GIB = 2**30
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +40,9 @@ def in_empty_folder(tmp_path, monkeypatch):
 def test_the_cases_in_hand_fit_their_node_and_every_case_gets_its_turn(mebibytes, random):
     nodes = [Node((0, 1, 2, 3), 16 * GIB), Node((4, 5), 4 * GIB)]
     needs = {str(k): size * MIB for k, size in enumerate(mebibytes)}
-    schedule, in_hand, ended = Schedule(nodes, lambda case: {}), {}, {}
+    schedule = Schedule(nodes, lambda case: {})
+    in_hand = {}
+    ended = {}
     bounds = [
         (
             SimpleNamespace(id=id_, solve_key=random.randrange(8), timeout=None),
@@ -148,7 +151,8 @@ def test_a_large_job_is_made_while_it_runs(monkeypatch):
     monkeypatch.setattr(index, "_MOST_GROUPS", 10)
     keys = job({"length": [0.1 + 0.001 * k for k in range(160)], "variance": [1, 2, 1]})
     assert load_job(keys, at_once=10).unmade
-    report, store = hk.run(keys, "s", ranks=2), hk.open_store("s")
+    report = hk.run(keys, "s", ranks=2)
+    store = hk.open_store("s")
     assert (report.done, report.pending) == (320, 0) and [c.id for c in store] == list(load_job(keys).cases)
     with h5py.File("s/store.h5") as file:
         np.testing.assert_array_equal(file[f"cases/{store[7].id}/eigenvalues"], store[7].eigenvalues)
@@ -181,7 +185,9 @@ def test_rank_0_plans_no_case(monkeypatch):
 
 
 def test_an_arrays_tasks_look_only_at_their_own_cases_and_the_last_writes_the_index(tmp_path, monkeypatch):
-    keys, looks, stamp = job({"length": [0.1 + 0.01 * k for k in range(24)]}), Counter(), Layout.stamp
+    keys = job({"length": [0.1 + 0.01 * k for k in range(24)]})
+    looks = Counter()
+    stamp = Layout.stamp
     monkeypatch.setattr(Layout, "stamp", lambda self, id_: looks.update([id_]) or stamp(self, id_))
     Layout(tmp_path / "s").create()
     living = Journal(Layout(tmp_path / "s"), None)

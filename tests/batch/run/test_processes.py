@@ -50,7 +50,9 @@ def test_results_are_bit_identical_on_any_ranks(tmp_path):
 def test_a_signal_stops_a_run_inside_a_native_call(tmp_path, monkeypatch, ranks, number, target):
     # The large case goes to rank 0 and never ends. The other rank must get through the rest all the same.
     cases = [{"kernel": "mine:endless", "shape": [30, 30]}, {"length": 0.1}, {"length": 0.2}, {"length": 0.3}]
-    path, store, done = write_job(tmp_path, {"cases": cases}, solver="dense"), tmp_path / "s", 3 * (ranks - 1)
+    path = write_job(tmp_path, {"cases": cases}, solver="dense")
+    store = tmp_path / "s"
+    done = 3 * (ranks - 1)
     with started(tmp_path, *RUN, ranks=ranks) as process:
         wait_until(lambda: any(tmp_path.glob("solving-*")) and len(case_files(store)) == done)
         status = json.loads(cli("status", store, "--json").stdout)

@@ -23,7 +23,8 @@ def in_empty_folder(tmp_path, monkeypatch):
 def test_a_stored_case_is_what_solve_returns():
     hk.run(job(mask="l-shape", samples=35, seed=4, mean=-5, log=10), "s", threads=1)
     (case,) = hk.open_store("s")
-    solved, stored = hk.solve(hk.Grid((6, 5), mask="l-shape"), hk.Exponential(0.3), 4), case.load()
+    solved = hk.solve(hk.Grid((6, 5), mask="l-shape"), hk.Exponential(0.3), 4)
+    stored = case.load()
     assert (stored.grid, stored.kernel, stored.energy) == (solved.grid, solved.kernel, solved.energy)
     np.testing.assert_array_equal(stored.eigenvectors, solved.eigenvectors)
     np.testing.assert_array_equal(case.samples(), solved.sample(35, 4, mean=-5, log=10))
@@ -32,7 +33,8 @@ def test_a_stored_case_is_what_solve_returns():
 
 def test_a_second_run_does_only_what_is_new(tmp_path):
     assert hk.run(job(LENGTHS), "s").solved == 3
-    before, index = case_files("s"), (tmp_path / "s/store.h5").stat().st_mtime_ns
+    before = case_files("s")
+    index = (tmp_path / "s/store.h5").stat().st_mtime_ns
     assert hk.run(job(LENGTHS), "s").solved == 0
     assert (tmp_path / "s/store.h5").stat().st_mtime_ns == index
     report = hk.run(job({"length": [0.4, 0.3, 0.2, 0.4]}), "s")
@@ -46,7 +48,8 @@ def test_the_costliest_case_goes_first_and_times_are_kept():
     report = hk.run(job({"shape": [[4, 4], [24, 24], [12, 12]]}, solver="arpack"), "s")
     store = hk.open_store("s")
     assert [store[case["id"]].params["shape"][0] for case in report.cases] == [24, 12, 4]
-    (record,), (times,) = store.runs(), report.ranks
+    (record,) = store.runs()
+    (times,) = report.ranks
     assert (record["cases"], record["ranks"]) == (report.cases, [vars(times)])
     assert times.compute + times.io == pytest.approx(sum(case["seconds"] for case in report.cases))
     assert times.startup + times.compute + times.io + times.idle <= report.seconds
@@ -144,7 +147,9 @@ def test_a_case_that_cannot_fit_the_disk_is_refused_before_any_work(tmp_path):
 
 
 def test_the_ranks_of_a_node_share_its_cpus():
-    low, high, both = frozenset(range(4)), frozenset(range(4, 8)), frozenset(range(8))
+    low = frozenset(range(4))
+    high = frozenset(range(4, 8))
+    both = frozenset(range(8))
     assert thread_share(low, [low, high], limit=64) == 4
     assert thread_share(both, [both] * 3, limit=64) == 2
     assert thread_share(both, [both] * 9, limit=64) == 1

@@ -62,7 +62,10 @@ def test_an_analysis_cannot_change_what_later_cases_get(tmp_path):
 def test_ranks_stay_with_their_group_and_none_is_left_idle(bound, groups, solves):
     ids = [f"{seed}-{group}" for seed in range(24 // groups) for group in range(groups)]
     cases = [SimpleNamespace(id=id_, solve_key=id_[-1], timeout=None) for id_ in ids]
-    schedule, kept, count, ended = Schedule([Node((0, 1, 2, 3), 2**34)], lambda case: {}), {}, 0, []
+    schedule = Schedule([Node((0, 1, 2, 3), 2**34)], lambda case: {})
+    kept = {}
+    count = 0
+    ended = []
     schedule.add([(case, Cost(1, bound, 0, 1.0), 0) for case in cases], lambda case: False)
     in_hand = list(schedule.offers())
     while in_hand:
@@ -70,7 +73,8 @@ def test_ranks_stay_with_their_group_and_none_is_left_idle(bound, groups, solves
         rank, task = in_hand.pop(0)
         estimate = (1, 2**28, 0, 1.0) if task.arguments.get("plan") else None
         if not estimate:
-            count, kept[rank] = count + (kept.get(rank) != task.id[-1]), task.id[-1]
+            count = count + (kept.get(rank) != task.id[-1])
+            kept[rank] = task.id[-1]
             ended.append(task.id)
         schedule.settle(Outcome(task=task.id, rank=rank, estimate=estimate))
         in_hand += schedule.offers()

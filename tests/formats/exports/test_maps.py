@@ -70,7 +70,8 @@ def test_netcdf_by_xarray(tmp_path, grid):
 
 
 def test_netcdf_by_gdal(tmp_path):
-    rasterio, grid = pytest.importorskip("rasterio"), placed(0, layers=False)
+    rasterio = pytest.importorskip("rasterio")
+    grid = placed(0, layers=False)
     with rasterio.open(hk.export(tmp_path / "k.nc", grid, coded(grid))[0]) as file:
         values = file.read(1, masked=True)
         assert (file.crs.to_epsg(), values.count()) == (25832, grid.n_active)

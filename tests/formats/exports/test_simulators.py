@@ -26,7 +26,8 @@ def test_an_unnamed_grdecl_is_a_permeability_to_opm(tmp_path, rotation):
     parser = pytest.importorskip("opm.io.parser").Parser()
     from opm.io.ecl_state import EclipseState
 
-    grid, (i, j, k) = placed(rotation), np.indices((5, 4, 2))
+    grid = placed(rotation)
+    i, j, k = np.indices((5, 4, 2))
     hk.export(tmp_path / "grid.grdecl", grid)
     with pytest.warns(hk.KLEWarning, match="keyword is PERMX"):
         hk.export(tmp_path / "k.grdecl", grid, 1 + i + 10 * j + 100 * (1 - k))
@@ -49,7 +50,8 @@ def test_keywords(tmp_path, monkeypatch):
 
 
 def test_to_modflow_by_flopy():
-    grid, bottoms = placed(), np.full((2, 4, 5), [[[-2.0]], [[-4.0]]])
+    grid = placed()
+    bottoms = np.full((2, 4, 5), [[[-2.0]], [[-4.0]]])
     model = flopy.discretization.StructuredGrid(
         np.full(4, 20.0), np.full(5, 10.0), np.zeros((4, 5)), bottoms, xoff=500, yoff=7000, angrot=30
     )

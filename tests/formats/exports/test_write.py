@@ -129,7 +129,8 @@ def test_vtk_by_vtk(tmp_path, grid):
     reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLImageDataReader()
     reader.SetFileName(str(hk.export(tmp_path / "k.vti", grid, coded(grid))[0]))
     reader.Update()
-    image, box = reader.GetOutput(), [0.0] * 6
+    image = reader.GetOutput()
+    box = [0.0] * 6
     visible = [cell for cell in range(image.GetNumberOfCells()) if image.IsCellVisible(cell)]
     assert len(visible) == grid.n_active
     for cell in visible:

@@ -6,7 +6,8 @@ import pytest
 import hpc_kle as hk
 
 pytestmark = pytest.mark.filterwarnings("error")
-POINTS, VALUES = [[10.5, 20], [30, 40.25]], [1.5, -2]
+POINTS = [[10.5, 20], [30, 40.25]]
+VALUES = [1.5, -2]
 BODY = "10.5,20,1.5\n30,40.25,-2\n"
 SPACED = BODY.replace(",", " ")
 GSLIB = "Wells, 2 of 5\n3\nXlocation\nNorthing    m\nPorosity\n"

@@ -36,7 +36,8 @@ def folder(tmp_path):
 @pytest.mark.parametrize("name", EDITS)
 def test_edits_are_followed_or_refused(folder, monkeypatch, name):
     text, active = EDITS[name]
-    path, mask = save(folder, START + SIZES + text, "A.DATA"), np.reshape(active, (1, 2, 3)).T
+    path = save(folder, START + SIZES + text, "A.DATA")
+    mask = np.reshape(active, (1, 2, 3)).T
     assert hk.read_grid(path) == hk.Grid((3, 2, 1), spacing=(100, 50, 5), origin=(0, 0, -1005), mask=mask)
     without_libraries(monkeypatch)
     refused(path, "pip install opm")
@@ -62,7 +63,8 @@ def test_arrays_by_name_agree_with_opm(folder):
     edits = "EQUALS\nPERMX 10 /\nPERMX 20 2 3 1 1 1 1 /\nPORO 0.3 /\n/\nADD\nPERMX 1 1* 2 /\n/\n"
     regions = "PROPS\nREGIONS\nSATNUM\n6*1 /\nFIPNUM\n1 2 3 4 5 6 /\nEQUALS\nFIPNUM 9 1 1 2 2 /\n/\n"
     path = save(folder, START + SIZES + edits + regions, "A.DATA")
-    grid, theirs = hk.read_grid(path), EclipseState(Parser().parse(str(path))).field_props()
+    grid = hk.read_grid(path)
+    theirs = EclipseState(Parser().parse(str(path))).field_props()
     ours = {name: hk.read_field(f"{path}:{name}", grid).T.ravel() for name in ("fipnum", "PORO", "PERMX")}
     assert ours["fipnum"].tolist() == theirs.get_int_array("FIPNUM").tolist() == [1, 2, 3, 9, 5, 6]
     np.testing.assert_allclose(ours["PORO"], theirs.get_double_array("PORO"))
@@ -107,7 +109,8 @@ def test_egrid_with_its_init_file(folder):
             file.write(key, np.array(values, "f4" if key in ("COORD", "ZCORN", "MAPAXES") else "i4").ravel())
 
     pillars = [[x, y, 0, x, y, 9] for y in (0, 10) for x in (0, 10, 20)]
-    axes, head = [4900, 7000, 5000, 7000, 5000, 7100], [1, 2, 1, 1] + [0] * 96
+    axes = [4900, 7000, 5000, 7000, 5000, 7100]
+    head = [1, 2, 1, 1] + [0] * 96
     write("A.EGRID", MAPAXES=axes, GRIDHEAD=head, COORD=pillars, ZCORN=[0] * 8 + [9] * 8, ACTNUM=[0, 1])
     write("A.INIT", FIPNUM=[7])
     grid = hk.read_grid(folder / "A.EGRID")

@@ -9,7 +9,8 @@ import pytest
 import hpc_kle as hk
 from tests.formats.support import ESRI, MASK, refused, save, without_libraries
 
-flopy, meshio = pytest.importorskip("flopy"), pytest.importorskip("meshio")
+flopy = pytest.importorskip("flopy")
+meshio = pytest.importorskip("meshio")
 pytestmark = pytest.mark.filterwarnings("error::hpc_kle.KLEWarning", "ignore::UserWarning:flopy")
 # A large cell with a hanging vertex in the west, two small squares, and a triangle in the east.
 VERTICES = [(0, 0), (0, 200), (200, 200), (200, 100), (200, 0), (300, 200), (300, 100), (300, 0), (450, 100)]
@@ -56,9 +57,11 @@ def wells(model):
 @pytest.mark.parametrize(("kind", "shape"), [("disv", (2, 4)), ("disu", (8,))])
 def test_unstructured_models(tmp_path, kind, shape):
     model = simulation_of(tmp_path, kind).get_model()
-    thickness, active = -np.diff(SURFACES, axis=0), IDOMAIN > 0
+    thickness = -np.diff(SURFACES, axis=0)
+    active = IDOMAIN > 0
     for source in (tmp_path / "mfsim.nam", tmp_path / f"m.{kind}", model):
-        mesh, true = hk.read_grid(source), hk.read_mesh(source, "true")
+        mesh = hk.read_grid(source)
+        true = hk.read_mesh(source, "true")
         assert mesh.shape == shape and np.array_equal(mesh.mask.ravel(), active.ravel())
         assert mesh.locate(wells(model)).tolist() == true.locate(wells(model)).tolist() == list(range(8))
         level = mesh.centres.reshape(2, 4, 3)
@@ -85,10 +88,12 @@ def test_modflow_6_runs_on_conditioned_whole_fields(modflow, tmp_path):
     squares += [(100 + x, 200 + y, 25) for x in range(0, 100, 25) for y in range(0, 100, 25)]
     rings = [[(x, y), (x, y + h), (x + h, y + h), (x + h, y)] for x, y, h in squares]
     numbers = {corner: at for at, corner in enumerate(sorted({corner for ring in rings for corner in ring}))}
-    centres, sides = np.mean(rings, axis=1), np.array(squares)[:, 2]
+    centres = np.mean(rings, axis=1)
+    sides = np.array(squares)[:, 2]
     top = 40 + centres[:, 0] / 50
     botm = np.array([top - 4 - centres[:, 1] / 100, 0 * top])
-    thickness, ncpl = np.array([top, botm[0]]) - botm, len(squares)
+    thickness = np.array([top, botm[0]]) - botm
+    ncpl = len(squares)
     simulation = flopy.mf6.MFSimulation(sim_ws=tmp_path, verbosity_level=0)
     flopy.mf6.ModflowTdis(simulation)
     flopy.mf6.ModflowIms(simulation)
@@ -108,7 +113,8 @@ def test_modflow_6_runs_on_conditioned_whole_fields(modflow, tmp_path):
     # The marker: three wells in an L at the top, one of them in a small cell, and one well below.
     places = np.array([(110, 290, 38), (420, 30, 47), (420, 130, 47), (20, 20, 5)])
     points = np.column_stack([*model.modelgrid.get_coords(*places[:, :2].T), places[:, 2]])
-    cells, marker = np.array([model.modelgrid.intersect(*point) for point in points]), [0.2, 3.0, 5.0, 0.5]
+    cells = np.array([model.modelgrid.intersect(*point) for point in points])
+    marker = [0.2, 3.0, 5.0, 0.5]
     mesh = hk.read_grid(tmp_path / "mfsim.nam")
     kle = hk.solve(mesh, hk.Exponential((150, 150, 20)), 6, data=hk.Data(points, np.log(marker)))
     for field in np.exp(kle.sample(2, seed=1, tail=True)):
@@ -220,7 +226,8 @@ def test_a_transposed_array_does_not_blame_the_shape(tmp_path):
 
 def test_a_mesh_and_its_values_come_back_from_vtk(tmp_path):
     sizes = "DIMENS\n2 2 2 /\nDXV\n10 30 /\nDYV\n5 7 /\nDZV\n2 6 /\nACTNUM\n1 0 6*1 /\n"
-    mesh, values = hk.read_mesh(save(tmp_path, sizes, "a.grdecl"), "true"), K.reshape(2, 2, 2)
+    mesh = hk.read_mesh(save(tmp_path, sizes, "a.grdecl"), "true")
+    values = K.reshape(2, 2, 2)
     (path,) = hk.export(tmp_path / "k.vtu", mesh, values)
     assert hk.read_field(path, mesh)[mesh.mask].tolist() == values[mesh.mask].tolist()
     elements = hk.read_mesh(path)
@@ -268,7 +275,8 @@ def test_a_deck_as_a_mesh(tmp_path):
 def test_equal_cells_give_the_grids_expansion(tmp_path, layers):
     path = save(tmp_path, ESRI, "a.asc")
     source, options = (path, {}) if layers == 1 else ([path, path], {"spacing": (12.5, 12.5, 3)})
-    grid, mesh = hk.read_grid(source, **options, rotation=30), hk.read_mesh(source, **options, rotation=30)
+    grid = hk.read_grid(source, **options, rotation=30)
+    mesh = hk.read_mesh(source, **options, rotation=30)
     assert isinstance(mesh, hk.Mesh) and mesh.points() == pytest.approx(grid.points())
     assert mesh.n_active == layers * MASK.sum()
     ours, theirs = (hk.solve(cells, hk.Exponential(20), 4).eigenvalues for cells in (mesh, grid))

@@ -79,10 +79,8 @@ def test_a_binary_grid_file(tmp_path):
     arrays = {"NCELLS": 40, "NLAY": 2, "NROW": 4, "NCOL": 5, "NJA": 1, "XORIGIN": 5e3, "YORIGIN": 7e3}
     arrays |= {"ANGROT": 30.0, "DELR": [100.1] * 5, "DELC": [50.0] * 4, "TOP": [10.0] * 20}
     arrays |= {"BOTM": [6.0] * 20 + [2.0] * 20, "IA": [1] * 41, "JA": [1], "IDOMAIN": 2 * LAYERS.ravel() - 1}
-    head, body = (
-        [f"{line:49}\n" for line in ("GRID DIS", "VERSION 1", f"NTXT {len(arrays)}", "LENTXT 100")],
-        b"",
-    )
+    head = [f"{line:49}\n" for line in ("GRID DIS", "VERSION 1", f"NTXT {len(arrays)}", "LENTXT 100")]
+    body = b""
     for name, values in ((name, np.array(values)) for name, values in arrays.items()):
         kind, code = ("INTEGER", "<i4") if values.dtype.kind == "i" else ("DOUBLE", "<f8")
         head.append(f"{name} {kind} NDIM {values.ndim} {values.size if values.ndim else ''}".ljust(99) + "\n")

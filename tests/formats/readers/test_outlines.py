@@ -59,7 +59,8 @@ def test_a_photo_is_turned_as_viewers_turn_it(tmp_path):
 
 
 def test_unusable_images_are_refused(tmp_path):
-    image, path = picture(255, 0), tmp_path / "m.tif"
+    image = picture(255, 0)
+    path = tmp_path / "m.tif"
     image.save(path, save_all=True, append_images=[image])
     refused(path, "2 images")
     refused(path, "5 x 4 x 2...two sizes", shape=(5, 4, 2))
@@ -101,7 +102,8 @@ def test_shapefiles_and_geopackages_are_as_geojson(tmp_path, monkeypatch, name):
     raw = pytest.importorskip("pyogrio.raw")
     rings = np.add([SQUARE, HOLE], (500000.123456789, 6e6)).tolist()
     feature = {"type": "Feature", "properties": {"rock": 3, "k": 0.5}, "geometry": polygon(*rings)}
-    plain, path = save(tmp_path, json.dumps(feature), "m.geojson"), tmp_path / name
+    plain = save(tmp_path, json.dumps(feature), "m.geojson")
+    path = tmp_path / name
     about, _, shapes, columns = raw.read(plain)
     options = {"geometry_type": "Polygon", "crs": "EPSG:25832"}
     raw.write(path, shapes, columns, about["fields"], **options)

@@ -7,7 +7,8 @@ import hpc_kle as hk
 from hpc_kle.formats.readers.data import read_points
 
 pytestmark = pytest.mark.filterwarnings("error")
-POINTS, BODY = [[30, 40.25], [-999, 20], [30, 40.25]], "30,40.25\n-999,20\n30,40.25\n"
+POINTS = [[30, 40.25], [-999, 20], [30, 40.25]]
+BODY = "30,40.25\n-999,20\n30,40.25\n"
 NAMED = "9,30,40.25\n3,-999,20\n5,30,40.25\n"
 
 
@@ -65,7 +66,8 @@ def test_no_row_is_lost_or_guessed_at(read, text, message):
 
 
 def test_npy(tmp_path):
-    path, grid = tmp_path / "mesh.npy", hk.Grid((2, 2))
+    path = tmp_path / "mesh.npy"
+    grid = hk.Grid((2, 2))
     np.save(path, POINTS)
     assert read_points(path, grid).tolist() == POINTS
     for array, message in [(np.transpose(POINTS), r"shape \(P, 2\)"), ([[1, 2], [np.nan, 1]], "row 1")]:

@@ -50,7 +50,8 @@ def test_a_picture_uses_its_world_file_when_told(tmp_path):
 
 
 def test_transforms(tmp_path):
-    path, values = tmp_path / "m.tif", PIXELS.astype("u1")
+    path = tmp_path / "m.tif"
+    values = PIXELS.astype("u1")
     assert hk.read_grid(write(path, values[::-1], transform=(10, 0, 100, 0, 10, 200))) == GRID
     turned = hk.read_grid(write(path, values, transform=(0, 10, 60, 10, 0, 200)))
     assert turned == hk.Grid((5, 4), spacing=10, origin=(100, 200), rotation=90, mask=MASK)

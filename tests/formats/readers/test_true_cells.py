@@ -174,7 +174,8 @@ def test_depthz_and_slanted_pillars_place_the_box(tmp_path):
 def test_points_are_in_the_cells_whose_corners_opm_gives(tmp_path, north, axes):
     from opm.io.ecl import EclOutput, EGrid
 
-    rng, (nx, ny, nz) = np.random.default_rng(1), (4, 3, 3)
+    rng = np.random.default_rng(1)
+    nx, ny, nz = (4, 3, 3)
     coord = [
         [x, y, 900, x + 40 + x / 9, y - 15, 1200]
         for y in north * 60 * np.arange(4)
@@ -189,7 +190,9 @@ def test_points_are_in_the_cells_whose_corners_opm_gives(tmp_path, north, axes):
     file = EclOutput(str(tmp_path / "A.EGRID"))
     for key, values in {"GRIDHEAD": np.array([1, nx, ny, nz] + [0] * 96, "i4"), **arrays}.items():
         file.write(key, values)
-    theirs, points, expected = EGrid(str(tmp_path / "A.EGRID")), [], []
+    theirs = EGrid(str(tmp_path / "A.EGRID"))
+    points = []
+    expected = []
     for i, j, k in (cell for cell in np.ndindex(nx, ny, nz) if cell[::2] != (0, 1)):
         for u, v, w in rng.uniform(0.05, 0.95, (4, 3)):
             weights = np.einsum("i,j,k", [1 - w, w], [1 - v, v], [1 - u, u]).ravel()

@@ -35,7 +35,8 @@ _CAVEATS = {
 
 def recognises(path: Path, text: str, *, any_keyword: bool) -> bool:
     """Whether the file has the keywords of a grid. With `any_keyword`, that of one property is enough."""
-    suffix, closed = path.suffix.lower(), "/" in text
+    suffix = path.suffix.lower()
+    closed = "/" in text
     if suffix == ".grdecl" or ((closed or suffix in _SUFFIXES) and _OF_GRID.search(text)):
         return True
     return any_keyword and closed and suffix in _SUFFIXES and bool(_KEYWORD.search(Deck(path, text).text))
@@ -50,7 +51,8 @@ def read(path: Path, text: str | None, name: str, wanted: Wanted) -> Raster:
     if wanted.grid:
         name = name.upper() or _only_array(path, text)
         return Raster(_values(_open(path, text, ["DIMENS", name], shape), name, shape))
-    name, sized = name.upper() or "ACTNUM", wanted.sized
+    name = name.upper() or "ACTNUM"
+    sized = wanted.sized
     names = ["DIMENS", name, *GEOMETRY, *UNITS, *_CAVEATS]
     deck = _open(path, text, names, shape)
     if isinstance(deck, Deck) and not deck.is_plain("|".join(GEOMETRY)):

@@ -39,8 +39,11 @@ class _Axes(NamedTuple):
 
     def placement(self, corner: complex, degrees: float, unit: str) -> Placement:
         """The same for true cells, turned further by `degrees` about the deck's point `corner`."""
-        turn, arm = cmath.rect(1, math.radians(degrees)), self.factor * self.along(corner)
-        start, east, north = self.start + arm * (1 - turn), self.east * turn, self.north * turn
+        turn = cmath.rect(1, math.radians(degrees))
+        arm = self.factor * self.along(corner)
+        start = self.start + arm * (1 - turn)
+        east = self.east * turn
+        north = self.north * turn
         origin, x_axis, y_axis = ((point.real, point.imag) for point in (start, east, north))
         return Placement(origin, x_axis, y_axis, self.factor, unit)
 
@@ -53,8 +56,10 @@ def from_deck(values: np.ndarray) -> np.ndarray:
 def read_cells(deck: Deck | Parsed, mask: np.ndarray, wanted: Wanted) -> tuple[Cells, Geometry | None]:
     """The cells as far as the deck describes them. The user's rotation serves if the deck has none."""
     nx, ny, nz = shape = mask.shape
-    coord, zcorn = deck.array("COORD", 6 * (nx + 1) * (ny + 1)), deck.array("ZCORN", 8 * nx * ny * nz)
-    i, j = 1 + 0j, 1j
+    coord = deck.array("COORD", 6 * (nx + 1) * (ny + 1))
+    zcorn = deck.array("ZCORN", 8 * nx * ny * nz)
+    i = 1 + 0j
+    j = 1j
     if coord is not None and zcorn is not None:
         cells, i, j = _corner_point_cells(coord, zcorn, mask)
         if not wanted.distances and i and j and abs(math.cos(cmath.phase(j / i))) > _SKEWED:
@@ -63,7 +68,8 @@ def read_cells(deck: Deck | Parsed, mask: np.ndarray, wanted: Wanted) -> tuple[C
                 "distances count as if they were. For true distances, use read_mesh or give distances."
             )
     else:
-        tops, nodes = deck.array("TOPS", mask.size, nx * ny), deck.array("DEPTHZ", (nx + 1) * (ny + 1))
+        tops = deck.array("TOPS", mask.size, nx * ny)
+        nodes = deck.array("DEPTHZ", (nx + 1) * (ny + 1))
         if nodes is not None:
             nodes = nodes.reshape(ny + 1, nx + 1)
             tops = _between(nodes).ravel()
@@ -71,14 +77,17 @@ def read_cells(deck: Deck | Parsed, mask: np.ndarray, wanted: Wanted) -> tuple[C
     unit = unit_name([*deck.words("GRIDUNIT"), ""][0]) or next(
         map(_SYSTEMS.get, filter(deck.has, _SYSTEMS)), ""
     )
-    axes, corner = _map_axes(deck, unit or ""), complex(*cells.corner[:2])
+    axes = _map_axes(deck, unit or "")
+    corner = complex(*cells.corner[:2])
     if wanted.distances and axes == _Axes() and not corner:  # the deck has no place, so the user's serves
         axes = _Axes(complex(*wanted.corner))
-    i, j = axes.along(i), axes.along(j)
+    i = axes.along(i)
+    j = axes.along(j)
     # A mirrored grid's box stays in the deck's own coordinates. Mirroring its arrays would put exported
     # values in the wrong cells. Its true cells are on the map all the same.
     if (j * i.conjugate()).imag > 0:
-        start, angle = axes.start / axes.factor + axes.along(corner), round(math.degrees(cmath.phase(i)), 10)
+        start = axes.start / axes.factor + axes.along(corner)
+        angle = round(math.degrees(cmath.phase(i)), 10)
         if start or angle or axes != _Axes():
             cells = replace(cells, corner=(start.real, start.imag, *cells.corner[2:]), rotation=angle)
     placement = axes.placement(corner, 0 if cells.rotation else wanted.rotation, unit or "")
@@ -89,7 +98,8 @@ def read_cells(deck: Deck | Parsed, mask: np.ndarray, wanted: Wanted) -> tuple[C
 
 def _map_axes(deck: Deck | Parsed, unit: str) -> _Axes:
     """MAPAXES gives a point on the deck's y axis, its origin, and a point on its x axis."""
-    points, (_, relative, *_) = deck.array("MAPAXES", 6), [*deck.words("GRIDUNIT"), "", ""]
+    points = deck.array("MAPAXES", 6)
+    _, relative, *_ = [*deck.words("GRIDUNIT"), "", ""]
     if points is None or not points.any() or relative.upper() == "MAP":
         return _Axes()
     on_y, start, on_x = (complex(x, y) for x, y in points.reshape(3, 2))
@@ -123,7 +133,8 @@ def _block_cells(deck: Deck | Parsed, shape: Shape, tops: np.ndarray | None) -> 
             return Cells(widths)
     if tops is None:
         return Cells(widths)
-    thickness, top = np.broadcast_to(widths[2], shape), tops[: nx * ny]
+    thickness = np.broadcast_to(widths[2], shape)
+    top = tops[: nx * ny]
     heights = thickness.cumsum(2) - thickness / 2 - thickness.sum(2, keepdims=True)
     base = -float(top.mean() + nz * widths[2][:, :, ::-1].T.ravel().mean())
     if not math.isfinite(base):
@@ -143,7 +154,8 @@ def _blocks(
     top[: len(given)] = given
     for k in range(1, nz):
         np.copyto(top[k], top[k - 1] + dz[k - 1], where=np.isnan(top[k]))
-    columns, rows = _common(cells.widths[0], mask, 0), _common(cells.widths[1], mask, 1)
+    columns = _common(cells.widths[0], mask, 0)
+    rows = _common(cells.widths[1], mask, 1)
     if nodes is None and columns is not None and rows is not None:
         return Layers(Rectangles(columns, rows, north_first=False), -top, -top - dz, placement)
     # Otherwise the cells hang on pillars, which run from the top layer's corners to the bottom layer's.
@@ -162,7 +174,8 @@ def _blocks(
 def _common(widths: np.ndarray, mask: np.ndarray, axis: int) -> np.ndarray | None:
     """The width of each slice along `axis`, if its active cells agree on one. Inactive ones may hold junk."""
     widths, active = (np.moveaxis(np.broadcast_to(each, mask.shape), axis, 0) for each in (widths, mask))
-    widths, active = widths.reshape(len(widths), -1), active.reshape(len(widths), -1)
+    active = active.reshape(len(widths), -1)
+    widths = widths.reshape(len(widths), -1)
     first = widths[np.arange(len(widths)), active.argmax(axis=1)]
     return first if (widths == first[:, None])[active].all() else None
 
@@ -193,7 +206,8 @@ def _corner_point_cells(
 
 def _pillars_in_plan(ends: np.ndarray, depths: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Each pillar's x and y at the mean depth of the active cells around it, as (J, I, 2)."""
-    top, step = ends[:, :, 0], ends[:, :, 1] - ends[:, :, 0]
+    top = ends[:, :, 0]
+    step = ends[:, :, 1] - ends[:, :, 0]
     if not step[..., :2].any() or not mask.any():
         return top[..., :2]
     sums, counts = (_between(np.pad(values.sum(2).T, 1)) for values in (np.where(mask, depths, 0), mask))

@@ -121,7 +121,8 @@ class Deck:
         match = re.search(rf"^[ \t]*{re.escape(keyword)}(?=[ \t]*${inline})", self.text, _FLAGS)
         if match is None:
             return []
-        first, end = self.text.count("\n", 0, match.start()) + 1, self.text.find("/", match.end())
+        first = self.text.count("\n", 0, match.start()) + 1
+        end = self.text.find("/", match.end())
         if end < 0:
             raise InputError(
                 f"{self.path}, line {first}: {keyword} has no closing slash. Is the file complete?"
@@ -169,7 +170,8 @@ class Parsed:
         self.path = path
         with Copies("utf-8") as copies:
             result = copies.new(path)
-            binary, size = "" if deck else path.name, ",".join(map(str, shape or ()))
+            binary = "" if deck else path.name
+            size = ",".join(map(str, shape or ()))
             done = subprocess.run(
                 [sys.executable, "-P", "-m", f"{__package__}.opm_process", str(result), binary, size, *names],
                 input=deck.for_opm(deck.source, copies).encode() if deck else b"",

@@ -39,7 +39,8 @@ def binary_keywords(path: Path, names: list[str]) -> dict[str, Any]:
     from opm.io.ecl import EclFile
 
     def first(path: Path) -> dict[str, Any]:
-        file, found = EclFile(str(path)), {}
+        file = EclFile(str(path))
+        found = {}
         for index, (name, _, _) in enumerate(file.arrays):
             if name in ("LGR", "ENDGRID"):  # local refinements follow
                 break
@@ -95,7 +96,8 @@ class Arrays:
     def take(self, keyword: Any) -> None:
         name = keyword.name
         if name in ("CARFIN", "REFINE", "RADFIN", "RADFIN4", "ENDFIN"):
-            self.refined, self.found["CARFIN"] = name != "ENDFIN", []
+            self.refined = name != "ENDFIN"
+            self.found["CARFIN"] = []
         elif self.refined:
             return
         elif name == "MAPAXES" and len(keyword[0]) == 1:  # some releases of OPM hold it as one array
@@ -157,7 +159,8 @@ class Arrays:
             if any(limit is not None for limit in limits):  # otherwise the box of the record before holds
                 box = limits
             if operation == "COPY":
-                source, target = first.upper(), second.upper()
+                source = first.upper()
+                target = second.upper()
                 self._part(target, box)[:] = self._part(source, box)
                 if source in self.unknown:
                     self.unknown[target] = self.unknown[source]

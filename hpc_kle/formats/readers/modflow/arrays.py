@@ -42,7 +42,9 @@ def rows_as_in_fortran(flopy: Any) -> Iterator[None]:
 
 def read_rows(file: TextIO, shape: Shape, form: str) -> np.ndarray:
     """The next array of the file, in the Fortran format `form`."""
-    fixed, start, size = _FIXED.fullmatch(form.strip("'\"")), file.tell(), int(np.prod(shape))
+    fixed = _FIXED.fullmatch(form.strip("'\""))
+    start = file.tell()
+    size = int(np.prod(shape))
     if not fixed and not re.search(r"FREE|\*", form, re.IGNORECASE):
         raise InputError(
             f"{file.name}: the format {form} is not known. Use (FREE), or one such as (10E12.4)."
@@ -102,7 +104,9 @@ def _free(line: str, missing: int) -> list[float]:
 
 
 def _fixed(line: str, form: re.Match[str], missing: int) -> list[float]:
-    count, width, decimals = min(int(form[1] or 1), missing), int(form[2]), int(form[3] or 0)
+    count = min(int(form[1] or 1), missing)
+    width = int(form[2])
+    decimals = int(form[3] or 0)
     fields = [line[start : start + width] for start in range(0, count * width, width)]
     if not decimals or line.count(".", 0, count * width) == count:
         with suppress(ValueError):

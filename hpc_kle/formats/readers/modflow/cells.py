@@ -51,7 +51,8 @@ def with_cells(name: str | Path, model: Loaded, wanted: Wanted) -> Raster:
     if grid.grid_type == "structured" and not wanted.distances:
         raster = _with_box(name, raster, grid, faces, corner, wanted)
     if raster.is_mesh and wanted.located and not any(corner):
-        corner, factor = wanted.corner, map_factor(name, unit, wanted.crs or raster.crs)
+        corner = wanted.corner
+        factor = map_factor(name, unit, wanted.crs or raster.crs)
     placement = Placement.turned(corner, raster.rotation or wanted.rotation, factor, unit)
     geometry = _geometry(grid, faces, placement)
     if raster.is_mesh and geometry is None:
@@ -72,7 +73,8 @@ def _with_box(
         cells = Cells([*widths, top - bottom], (*corner, base), raster.rotation, (top + bottom) / 2)
     spacing, origin, uneven = equal_cells(name, cells, mask)
     if uneven and wanted.sized:
-        spacing, origin = (), cells.corner
+        spacing = ()
+        origin = cells.corner
     elif uneven.strip("z"):
         return raster
     if wanted.located and not any(corner):  # FloPy puts a model at 0 if it has no place
@@ -95,7 +97,8 @@ def _geometry(grid: Any, faces: Faces, placement: Placement) -> Geometry | None:
         plan = Polygons(vertices, [cell[4:] for cell in cells], [cell[1:3] for cell in cells])
         return Layers(plan, top, bottom, placement)
     # Each layer may have cells of its own, or all may share those of the first.
-    repeats, rings = grid.nnodes // len(grid.iverts), [_ring(vertices, cell) for cell in grid.iverts]
+    repeats = grid.nnodes // len(grid.iverts)
+    rings = [_ring(vertices, cell) for cell in grid.iverts]
     plan = Polygons(vertices, rings * repeats, np.tile(np.column_stack([grid._xc, grid._yc]), (repeats, 1)))
     if top is None or bottom is None:
         return Prisms(plan, 1.0, 0.0, placement, np.ones(grid.nnodes))
@@ -117,7 +120,8 @@ def _crs(model: Loaded) -> str | None:
 
 def _on_map(name: str | Path, model: Loaded, crs: str | None) -> tuple[Point, float, str]:
     """The model's lower left corner on the map, the length there of its unit, and the name of that unit."""
-    grid, reference = model.grid, model.reference
+    grid = model.grid
+    reference = model.reference
     corner = complex(grid.xoffset or 0, grid.yoffset or 0)
     referred = unit_name(reference.get("length_units"))
     unit = unit_name(grid.units) or referred

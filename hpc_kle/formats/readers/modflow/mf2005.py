@@ -66,7 +66,8 @@ class _Text(io.StringIO):
 def load(flopy: Any, path: Path, text: str, name: str, shape: Shape | None) -> Loaded:
     """IBOUND or the array `name`, from a name file or a package."""
     name_file = path if NAME_FILE.search(text) else _name_file(path)
-    folder, listing = path.absolute().parent, read_text(name_file) if name_file else ""
+    folder = path.absolute().parent
+    listing = read_text(name_file) if name_file else ""
     with Copies() as copies:
         header = flopy.utils.mfreadnam.attribs_from_namfile_header(copies.new(path, listing))
     entries = _entries(listing, folder)
@@ -75,7 +76,8 @@ def load(flopy: Any, path: Path, text: str, name: str, shape: Shape | None) -> L
     else:
         model = flopy.modflow.Modflow(model_ws=folder, exe_name=None, **header)
     with ExitStack() as stack, rows_as_in_fortran(flopy):
-        files, units = {} if name_file else _lone_files(path), {}
+        files = {} if name_file else _lone_files(path)
+        units = {}
         for kind, unit, file in entries:
             handle: Any = None
             if kind in ("DIS", "DISU", "BAS6"):
@@ -97,7 +99,8 @@ def load(flopy: Any, path: Path, text: str, name: str, shape: Shape | None) -> L
             dis = flopy.modflow.ModflowDis.load(
                 files["DIS"], model, units or files["DIS"].own_unit(), check=False
             )
-            grid, size = model.modelgrid, (dis.nlay, dis.nrow, dis.ncol)
+            grid = model.modelgrid
+            size = (dis.nlay, dis.nrow, dis.ncol)
             grid.read_usgs_model_reference_file(folder / "usgs.model.reference")
         else:
             stack.enter_context(_asking_for_dis(path))
@@ -209,7 +212,8 @@ def _layout(path: Path, text: str) -> Shape:
 
 def _ibound(flopy: Any, model: Any, file: _Text, size: Shape, units: Any) -> np.ndarray:
     """The first array of a BAS package. The heads are not read, so their files need not be there."""
-    options, units = file.readline(), units or file.own_unit()
+    options = file.readline()
+    units = units or file.own_unit()
     if CONTROL.match(options):
         file.seek(0)
     if "XSECTION" in options.upper():  # one row, whose layers make a single array
