@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from hpc_kle.domain import Domain, layer_numbers, numbers
 from hpc_kle.errors import InputError, listed, warn
 from hpc_kle.geometry.search import Found
-from hpc_kle.grid import Grid
 
 _FEW_ROWS = 10  # a warning of more rows that share cells does not list them
 
@@ -180,7 +179,7 @@ def observe(data: Data, grid: Domain) -> Observations:
         warn(hint)
     data = Data(**{name: column[used] for name, column in data.columns().items()})
     cells = found.cells[used]
-    by_box = isinstance(grid, Grid) and data.layer is None
+    by_box = grid.plain_cells().structured and data.layer is None
     by_box = by_box and np.array_equal(grid.plain_cells().find(data.points, grid.mask).cells, cells)
     observations = combined(data, grid, cells, by_box=by_box)
     _warn_of_shared_cells(data, observations.targets)
@@ -226,7 +225,7 @@ def _reasons(grid: Domain, found: Found) -> list[tuple[np.ndarray, str]]:
         )
         return f"by {low if low == high else f'{low} to {high}'}{grid.unit_note()}"
 
-    boxed = isinstance(grid, Grid) and not grid.geometry
+    boxed = grid.plain_box() is not None
     cells = (
         "the grid's box"
         if boxed

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,9 @@ from numpy.typing import ArrayLike
 from hpc_kle.errors import InputError, listed, number
 from hpc_kle.geometry.base import Geometry
 from hpc_kle.geometry.search import Found
+
+if TYPE_CHECKING:
+    from hpc_kle.grid import Grid
 
 
 def numbers(name: str, values: Any) -> np.ndarray:
@@ -73,6 +76,7 @@ class Domain(ABC):
     and have no say in the distances between cells.
     """
 
+    default_tol: float
     crs: str | None = None
     geometry: Geometry | None = None
     weights: np.ndarray | None = None  # each active cell's volume over their mean, unless all are equal
@@ -201,6 +205,18 @@ class Domain(ABC):
     def plain_cells(self) -> Geometry:
         """The cells as the constructor's arguments describe them."""
 
+    @abstractmethod
+    def active_points(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The points (n, ndim) between which a kernel's distances count, for these of the active cells."""
+
+    @abstractmethod
+    def some_lags(self) -> np.ndarray:
+        """Displacements of many sizes and directions between active cells."""
+
+    def plain_box(self) -> "Grid | None":
+        """The box of equal cells that this is, unless it is none or has a model's true cells as well."""
+        return None
+
     def true_cells(self) -> Geometry:
         """The model's own cells if they are known, and otherwise the plain ones."""
         return self.geometry or self.plain_cells()
@@ -284,6 +300,14 @@ class Domain(ABC):
     @abstractmethod
     def zone_domains(self, numbered: np.ndarray) -> Iterator[Self]:
         """A domain for the cells of each number from 1 on. It keeps their order and their distances."""
+
+    @abstractmethod
+    def label(self) -> str:
+        """A short name for these cells, which a store shows if they came from no file."""
+
+    @abstractmethod
+    def place(self) -> dict[str, Any]:
+        """Plain values that tell the domain from another with the same mask."""
 
     @abstractmethod
     def identity(self) -> list[Any]:

@@ -15,14 +15,14 @@ from hpc_kle.eigen.request import Request
 from hpc_kle.errors import InputError, integer, warn
 from hpc_kle.fields import streams
 from hpc_kle.fields.cross_validation import CrossValidation
-from hpc_kle.fields.means import gaussian_mean, transform_doubts, warn_of_ties
 from hpc_kle.fields.streams import Seed
+from hpc_kle.fields.transform_checks import transform_doubts, warn_of_ties
 from hpc_kle.fields.whole import WholeField
 from hpc_kle.kernels.base import Kernel
 from hpc_kle.marginal import LogBase, Marginal
 from hpc_kle.model import Model
 from hpc_kle.modes import DenseModes, Modes
-from hpc_kle.resources import require_memory
+from hpc_kle.runtime.resources import require_memory
 
 if TYPE_CHECKING:
     import xarray
@@ -179,9 +179,9 @@ class Expansion:
         `basis.T @ g` turns a gradient by the cells' Gaussian values into one by the coefficients. It is the
         plain transpose, on a mesh too. Compact modes stay compact.
         """
-        from hpc_kle.fields.basis import basis
+        from hpc_kle.fields.coefficient_map import coefficient_map
 
-        return basis(modes_of(self), self.eigenvalues)
+        return coefficient_map(modes_of(self), self.eigenvalues)
 
     def mode(self, k: int) -> np.ndarray:
         """One eigenvector on the grid.
@@ -322,7 +322,7 @@ class Expansion:
             raise InputError("xi holds NaN or infinity. Every coefficient must be finite.")
         marginal = self._marginal(mean, log, transform, xi.shape[:-1])
         values = np.empty((*xi.shape[:-1], self.grid.n_active))
-        values.reshape(-1, self.grid.n_active)[...] = gaussian_mean(self._whole, marginal)
+        values.reshape(-1, self.grid.n_active)[...] = self._gaussian_mean(marginal)
         if tail is not None:
             tails = self._active("tail", tail)
             if tails.shape[:-1] not in ((), (1,), xi.shape[:-1]):
@@ -361,7 +361,7 @@ class Expansion:
         root = streams.root(seed)
         xi = np.empty((len(wanted), self.n_modes))
         for index, row in zip(wanted, xi, strict=True):
-            streams.coefficient_stream(root, index).standard_normal(out=row)
+            row[:] = streams.coefficients(root, index, self.n_modes)
         return xi
 
     def sample(
@@ -417,7 +417,7 @@ class Expansion:
         root = streams.root(seed)
         wanted = streams.realisations(n, start)
         marginal = self._marginal(mean, log, transform, (len(wanted),))
-        return self._draw(wanted, root, marginal, gaussian_mean(self._whole, marginal), tail=tail)
+        return self._draw(wanted, root, marginal, self._gaussian_mean(marginal), tail=tail)
 
     def tail(self, n: int, seed: Seed = None, start: int = 0) -> np.ndarray:
         """Draw what the truncation cut, nugget included, for realisations start, ..., start + n - 1.
@@ -481,7 +481,7 @@ class Expansion:
         marginal = self._marginal(mean, log, transform, values.shape[:-1])
         rows = marginal.to_gaussian(values.reshape(-1, self.grid.n_active))
         warn_of_ties(model_of(self), marginal, values)
-        dots = modes_of(self).project(self._weighted(rows - gaussian_mean(self._whole, marginal)))
+        dots = modes_of(self).project(self._weighted(rows - self._gaussian_mean(marginal)))
         dots = dots.reshape(*values.shape[:-1], self.n_modes)
         return dots / np.where(self.eigenvalues > 0, np.sqrt(self.eigenvalues), np.inf)
 
@@ -580,6 +580,15 @@ class Expansion:
             )
         return self._whole
 
+    def _gaussian_mean(self, marginal: Marginal) -> np.ndarray | float:
+        """The mean given the data: a number, a value for each active cell, or such a row for each field."""
+        if self._whole is None:
+            return marginal.mean
+        mean = self._whole.mean(marginal)
+        for doubt in transform_doubts(self._whole.model, marginal):
+            warn(doubt)
+        return mean
+
     def _draw(
         self,
         wanted: Sequence[int],
@@ -659,9 +668,7 @@ def member_fields(
     The `arguments` are the `mean`, `log` and `transform` of `sample`.
     """
     marginal = kle._marginal(**arguments)
-    return kle._draw(
-        tails, streams.root(seed), marginal, gaussian_mean(kle._whole, marginal), xi=xi, tail=True
-    )
+    return kle._draw(tails, streams.root(seed), marginal, kle._gaussian_mean(marginal), xi=xi, tail=True)
 
 
 def modes_of(kle: Expansion) -> Modes:

@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from hpc_kle.coordinates import EqualCells
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, did_you_mean, integer, items, number
+from hpc_kle.geometry.coordinates import EqualCells
 from hpc_kle.geometry.kinds import restored_geometry
 
 MAX_CELLS = 2**31 - 1  # the operator numbers cells with 32 bits
@@ -110,6 +110,13 @@ def _named_mask(mask: ArrayLike | str | None, shape: tuple[int, ...]) -> ArrayLi
     return mask
 
 
+def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
+    """The smallest box that holds every active cell."""
+    axes = range(mask.ndim)
+    used = [np.flatnonzero(mask.any(axis=tuple(b for b in axes if b != a))) for a in axes]
+    return tuple(slice(int(cells[0]), int(cells[-1]) + 1) for cells in used)
+
+
 class Grid(Domain):
     """A box of equal cells, of which `mask` picks the active ones. Axis 0 is x.
 
@@ -151,6 +158,7 @@ class Grid(Domain):
     [5150.0, 50.0]
     """
 
+    default_tol = 1e-10
     # A grid that is not rotated has no such attribute of its own, like the grids in the oldest pickles.
     rotation: float = 0.0
 
@@ -212,6 +220,19 @@ class Grid(Domain):
     def plain_cells(self) -> EqualCells:
         return EqualCells(self)
 
+    def active_points(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        indices = np.unravel_index(np.flatnonzero(self.mask)[cells], self.shape)
+        return np.column_stack(indices) * np.array(self.spacing)
+
+    def some_lags(self) -> np.ndarray:
+        spans = np.array([box.stop - box.start - 1 for box in bounding_box(self.mask)])
+        directions = np.vstack([np.eye(self.ndim), np.ones(self.ndim)])
+        steps = np.rint(np.multiply.outer(np.append(0, 0.5 ** np.arange(12)), directions * spans))
+        return np.unique(steps.reshape(-1, self.ndim), axis=0) * self.spacing
+
+    def plain_box(self) -> "Grid | None":
+        return None if self.geometry else self
+
     def fewest_coordinates(self) -> int:
         return 1 + max([1 if self.rotation else 0, *self._long_axes()])
 
@@ -227,13 +248,21 @@ class Grid(Domain):
         for zone, box in enumerate(scipy.ndimage.find_objects(numbered), 1):
             yield Grid(numbered[box].shape, spacing=self.spacing, mask=numbered[box] == zone)
 
+    def label(self) -> str:
+        return f"array-{hashlib.sha256(self.mask.tobytes()).hexdigest()[:8]}"
+
+    def place(self) -> dict[str, Any]:
+        """The arguments of `Grid` that say where it lies, less those that have their defaults."""
+        optional = {name: value for name in ("rotation", "crs") if (value := getattr(self, name))}
+        return {"spacing": self.spacing, "origin": self.origin, **optional}
+
     def identity(self) -> list[Any]:
         # With 14 digits, an extent of 0.3 over 3 cells and a spacing of 0.1 agree.
         sizes = [f"{value:.13e}" for value in (*self.spacing, *self.origin, *filter(None, [self.rotation]))]
         return [self.shape, sizes, hashlib.sha256(np.packbits(self.mask).tobytes()).hexdigest()]
 
     def stored(self) -> dict[str, Any]:
-        return {"mask": self.mask, **placement(self), **self.stored_geometry()}
+        return {"mask": self.mask, **self.place(), **self.stored_geometry()}
 
     def format_version(self) -> int:
         return 2 if self.rotation else 1  # a reader of version 1 would misplace a rotated grid
@@ -253,21 +282,6 @@ class Grid(Domain):
         widths = " x ".join(f"{h:g}" for h in self.spacing)
         turned = f", turned {self.rotation:g}°" if self.rotation else ""
         return f"Grid({cells} cells of {widths}{self.unit_note()}{turned}, {self.n_active} active)"
-
-
-def check_grid(grid: Any) -> Grid:
-    """`grid`, if it is one."""
-    if not isinstance(grid, Grid):
-        raise InputError(
-            f"grid is a {type(grid).__name__}, but must be a Grid: use Grid(shape) or read_grid(path)."
-        )
-    return grid
-
-
-def placement(grid: Grid) -> dict[str, Any]:
-    """The arguments of `Grid` that say where a grid lies, less those that have their defaults."""
-    optional = {name: value for name in ("rotation", "crs") if (value := getattr(grid, name))}
-    return {"spacing": grid.spacing, "origin": grid.origin, **optional}
 
 
 def restored_grid(stored: Mapping[str, Any]) -> Grid:

@@ -58,6 +58,8 @@ class Mesh(Domain):
     (3, 200)
     """
 
+    default_tol = 1e-6  # it is looser than a grid's, because each further digit costs more here
+
     def __init__(
         self,
         centres: ArrayLike,
@@ -108,6 +110,13 @@ class Mesh(Domain):
     def plain_cells(self) -> Centres:
         return Centres(self.centres.reshape(-1, self.ndim), self.volumes.ravel(), self.shape)
 
+    def active_points(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self.active_centres[cells]
+
+    def some_lags(self) -> np.ndarray:
+        centres = self.active_centres
+        return centres[np.geomspace(1, self.n_active, 40).astype(int) - 1] - centres[0]
+
     def zone_domains(self, numbered: np.ndarray) -> Iterator["Mesh"]:
         zones = numbered[self.mask]
         centres = self.active_centres
@@ -123,6 +132,12 @@ class Mesh(Domain):
             fractions, exponents = np.frexp(values + 0.0)
             digest.update(np.ldexp(np.rint(fractions * 2.0**40), exponents - 40).astype("<f8").tobytes())
         return digest.hexdigest()
+
+    def label(self) -> str:
+        return f"mesh-{self._digest[:8]}"
+
+    def place(self) -> dict[str, Any]:
+        return {"mesh": self.identity(), "crs": self.crs}
 
     def identity(self) -> list[Any]:
         return ["mesh", self.centres.shape, self._digest]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_kle import operator
-from hpc_kle.resources import require_memory
+from hpc_kle import runtime
+from hpc_kle.runtime.resources import require_memory
 
 _COLUMNS = 8192  # cells that are updated at a time
 _TILE = 6  # modes that the compiled product takes together; blocks of such tiles round as all modes do
@@ -120,7 +120,7 @@ class DenseModes(Modes):
             for first in reversed(range(0, rows.shape[1], _COLUMNS)):
                 last = min(first + _COLUMNS, rows.shape[1])
                 if repeatable:
-                    operator.blocks.subtract(part, -weights, rows, first, last)
+                    runtime.blocks.subtract(part, -weights, rows, first, last)
                 else:
                     part[:, first:last] += weights @ rows[:, first:last]
             if part.shape != fields.shape:
@@ -130,7 +130,7 @@ class DenseModes(Modes):
         dots = np.zeros((len(fields), self.shape[1]))
         for cells, rows in self._slabs():
             part = np.ascontiguousarray(fields[:, cells])
-            dots += operator.blocks.inner(part, rows, 0, rows.shape[1]) if repeatable else part @ rows.T
+            dots += runtime.blocks.inner(part, rows, 0, rows.shape[1]) if repeatable else part @ rows.T
         return dots
 
 

@@ -6,16 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpc_kle.data import Data
-from hpc_kle.domain import Domain
 from hpc_kle.eigen.accuracy import ROUND_OFF, Accuracy
-from hpc_kle.eigen.basis import cholesky_qr
+from hpc_kle.eigen.algebra import cholesky_qr
 from hpc_kle.eigen.leading import Leading, leading_pairs
 from hpc_kle.eigen.plan import Plan, advice_on_tol, plan
 from hpc_kle.eigen.request import DEFAULT_TOL, Request
@@ -30,16 +29,16 @@ from hpc_kle.kernels.snapshot import snapshot
 from hpc_kle.mesh import Mesh
 from hpc_kle.model import Model
 from hpc_kle.modes import DenseModes
-from hpc_kle.operator import blocks, product  # noqa: F401  (importing this module compiles all the code)
 from hpc_kle.operator.assembly import covariance, eigenproblem
 from hpc_kle.operator.composite import stationary_parts
 from hpc_kle.operator.conditioned import Conditioned
-from hpc_kle.operator.jit import config
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.operator.table import bounding_box
-from hpc_kle.operator.team import Team, library_threads
-from hpc_kle.progress import Listener, listening
-from hpc_kle.resources import ALWAYS_FITS, available_memory
+from hpc_kle.operator.toeplitz import product  # noqa: F401  (importing this module compiles all the code)
+from hpc_kle.runtime import blocks  # noqa: F401
+from hpc_kle.runtime.jit import config
+from hpc_kle.runtime.progress import Listener, listening
+from hpc_kle.runtime.resources import ALWAYS_FITS, available_memory
+from hpc_kle.runtime.team import Team, library_threads
 
 _MORE_ACCURATE = 100  # the factor by which a mesh's products are refined if the modes fail their check
 _STRUCTURE = 1e-6  # of the nugget: an eigenvalue that exceeds it by less has no structure to speak of
@@ -238,7 +237,7 @@ def _pairs(
         if need.memory > ALWAYS_FITS and need.memory > room():
             raise InputError(_no_room(need, request, matrix, room()))
 
-    matrix = covariance(model, outline=True, tol=product_tol)
+    matrix = covariance(model, untabulated=True, tol=product_tol)
     if matrix.memory > ALWAYS_FITS and matrix.memory > room():
         check(plan(matrix, request))  # not even the kernel's table would fit
     kriged = covariance(model, Team(request.threads), tol=product_tol)
@@ -272,21 +271,10 @@ def _with_kernels_kept(model: Model) -> Model:
     kept: dict[int, Any] = {}
     for zone in model.zones:
         if id(kernel := model.kernels[zone.label]) not in kept:
-            kept[id(kernel)] = kernel if is_built_in(kernel) else snapshot(kernel, _some_lags(zone.grid))
+            kept[id(kernel)] = kernel if is_built_in(kernel) else snapshot(kernel, zone.grid.some_lags())
     if all(kept[id(kernel)] is kernel for kernel in model.kernels.values()):
         return model
     return replace(model, kernels={label: kept[id(kernel)] for label, kernel in model.kernels.items()})
-
-
-def _some_lags(grid: Domain) -> np.ndarray:
-    """Displacements of many sizes and directions between active cells."""
-    if not isinstance(grid, Grid):
-        centres = cast(Mesh, grid).active_centres
-        return centres[np.geomspace(1, grid.n_active, 40).astype(int) - 1] - centres[0]
-    spans = np.array([box.stop - box.start - 1 for box in bounding_box(grid.mask)])
-    directions = np.vstack([np.eye(grid.ndim), np.ones(grid.ndim)])
-    steps = np.rint(np.multiply.outer(np.append(0, 0.5 ** np.arange(12)), directions * spans))
-    return np.unique(steps.reshape(-1, grid.ndim), axis=0) * grid.spacing
 
 
 def _clear_exact_cells(rows: np.ndarray, values: np.ndarray, cells: np.ndarray) -> None:

@@ -13,7 +13,6 @@ import numpy as np
 
 from hpc_kle.domain import Domain, numbers, on_active_cells
 from hpc_kle.errors import InputError, did_you_mean, listed
-from hpc_kle.grid import Grid
 
 WORDS = ("constant", "linear", "zones")
 _DEPENDENT = 1e-6  # A term is a combination of others if they leave this share of its spread, or less.
@@ -120,7 +119,7 @@ class Terms:
         """
         if "linear" not in trend.words:
             points: np.ndarray = np.empty((grid.n_active, 0))
-        elif isinstance(grid, Grid) and not grid.geometry:
+        elif grid.plain_box():
             points = np.argwhere(grid.mask)  # these span the same functions as the centres, and are exact
         else:
             points = grid.points()[grid.mask]

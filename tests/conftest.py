@@ -40,8 +40,8 @@ def modflow(workplace):
 @pytest.fixture
 def eager(monkeypatch):
     """Take the coarse basis wherever it can serve, so that a case may be small enough for a dense check."""
-    from hpc_kle import rates
     from hpc_kle.eigen.reductions import coarse
+    from hpc_kle.runtime import rates
 
     monkeypatch.setattr(coarse, "_LEAST_SECONDS", 0.0)
     monkeypatch.setattr(coarse, "_GAIN", 0.0)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpc_kle as hk
-from hpc_kle.operator.scattered import Scattered
+from hpc_kle.operator.multipole.matrix import MeshMatrix
 from tests.oracle import SOLVERS, check_pairs, kernels, lopsided
 
 
@@ -124,9 +124,9 @@ def test_the_default_tolerance_is_looser_on_a_mesh_alone():
 
 
 def test_a_product_that_is_wrong_is_noticed_by_the_direct_sums(monkeypatch):
-    other = Scattered(MESH.active_centres, hk.Exponential(0.3001), 1e-6)
-    operator = Scattered.operator
-    monkeypatch.setattr(Scattered, "operator", lambda self, team: operator(other, team))
+    other = MeshMatrix(MESH.active_centres, hk.Exponential(0.3001), 1e-6)
+    operator = MeshMatrix.operator
+    monkeypatch.setattr(MeshMatrix, "operator", lambda self, team: operator(other, team))
     with pytest.raises(hk.ConvergenceError, match="direct sums"):
         hk.solve(MESH, hk.Exponential(0.3), 3)
 

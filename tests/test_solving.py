@@ -9,9 +9,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hpc_kle as hk
-from hpc_kle import progress
 from hpc_kle.eigen import routes
 from hpc_kle.eigen.solvers import arpack
+from hpc_kle.runtime import progress
 from tests.oracle import SOLVERS, check_expansion, dense_matrix, lopsided
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)

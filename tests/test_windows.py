@@ -52,7 +52,7 @@ import pytest
 import hpc_kle as hk
 from hpc_kle import *
 from hpc_kle.cli import COMMANDS, main
-from hpc_kle.operator import jit
+from hpc_kle.runtime import jit
 
 def command(line):
     return main(line.split(), standalone_mode=False) or 0

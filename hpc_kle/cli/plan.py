@@ -23,7 +23,7 @@ def command(path: Path, every: bool, analysis: str | None) -> None:
     from hpc_kle.batch.job import Survey, forecast, load_job
     from hpc_kle.batch.slurm.options import job_settings
     from hpc_kle.batch.text import all_keys, shared_keys, text_table, varying_keys
-    from hpc_kle.resources import available_memory
+    from hpc_kle.runtime.resources import available_memory
 
     job = load_job(path, analysis)
     limit = None if every else _SHORT_TABLE

@@ -24,7 +24,7 @@ from hpc_kle.formats.hdf5.expansion import read_expansion, stored_grid
 from hpc_kle.formats.hdf5.modes import FileModes, stored_modes
 from hpc_kle.formats.hdf5.samples import read_marks
 from hpc_kle.modes import Modes
-from hpc_kle.resources import available_memory
+from hpc_kle.runtime.resources import available_memory
 from hpc_kle.transform_text import transform_text
 
 # A calibration starts `sample` thousands of times, so stores and readers are imported only when needed.

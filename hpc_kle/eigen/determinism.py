@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpc_kle.eigen import basis
+from hpc_kle.eigen import algebra
 from hpc_kle.eigen.accuracy import ROUND_OFF
 from hpc_kle.eigen.routes import Context, measure_residuals
 from hpc_kle.modes import Vectors, as_modes
@@ -52,8 +52,8 @@ def orient(
     for run in runs:
         space = rows[run]
         if len(space) > 1:
-            turn = _gram_schmidt(basis.inner(space, fixed[: len(space)], context.team))
-            basis.recombine(turn, space, context.team)
+            turn = _gram_schmidt(algebra.inner(space, fixed[: len(space)], context.team))
+            algebra.recombine(turn, space, context.team)
             unequal = np.linalg.norm(turn * (values[run] - values[run, None]), axis=1)
             residuals[run] = np.abs(turn) @ residuals[run] + unequal
         elif space[0] @ fixed[0] < 0:
@@ -99,7 +99,7 @@ def orient_open(
     promise = context.accuracy.promise(top)
 
     def deflated(vectors: np.ndarray) -> np.ndarray:
-        basis.remove(vectors, rows[:first], context.team)
+        algebra.remove(vectors, rows[:first], context.team)
         return vectors
 
     def defect(vectors: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ from hpc_kle.errors import ConvergenceError
 from hpc_kle.modes import Modes, as_modes, as_rows
 from hpc_kle.operator.composite import peeled
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.operator.team import Team
-from hpc_kle.progress import Listener
+from hpc_kle.runtime.progress import Listener
+from hpc_kle.runtime.team import Team
 
 _BRIEF = 0.1  # seconds, chosen by trial; a shorter solve loses more in waking threads than it gains
 _MOST_EXTRA = 32  # pairs that are computed beyond the last mode to complete its eigenspace

@@ -18,8 +18,8 @@ from hpc_kle.model import Model
 from hpc_kle.operator.assembly import covariance, eigenproblem
 from hpc_kle.operator.composite import peeled
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.operator.table import Outline, Toeplitz
-from hpc_kle.resources import available_memory
+from hpc_kle.operator.toeplitz.matrix import Toeplitz, Untabulated
+from hpc_kle.runtime.resources import available_memory
 
 _REDUCTIONS = (kronecker.plan, mirror.plan, lowrank.plan)  # the first that applies is taken
 _WORK_VECTORS = 4  # that a solve holds beside those of its route
@@ -86,7 +86,7 @@ def plan(full_matrix: Matrix, request: Request, caution: float = 1.0) -> Plan:
     if request.energy is not None:
         # For many modes of one kernel, the guess is a little low. Other guesses may be far too high, so the
         # route starts below them: it can add modes later, but the time for needless ones is lost.
-        open_ended = modes < _RELIABLE or not isinstance(matrix, Toeplitz | Outline)
+        open_ended = modes < _RELIABLE or not isinstance(matrix, Toeplitz | Untabulated)
         first = max(1, modes * 2 // 3) if open_ended else math.ceil(1.01 * modes + _EDGE_MODES * modes**0.5)
         first = min(first, request.modes or full_matrix.size)
     route = route_to(first)._replace(pairs=first)
@@ -117,8 +117,8 @@ def plan_ahead(model: Model, request: Request) -> Plan:
     The kernel is not tabulated where the case is too small for the route to matter, or too large for this
     machine. The plan then has no reduction, and errs upwards.
     """
-    outline = eigenproblem(covariance(model, outline=True, tol=request.tol), model)
-    small = request.energy is None and outline.size * (request.modes or 1) <= _SMALL
-    if small or outline.approximate or outline.memory > available_memory():
-        return plan(outline, request)
+    untabulated = eigenproblem(covariance(model, untabulated=True, tol=request.tol), model)
+    small = request.energy is None and untabulated.size * (request.modes or 1) <= _SMALL
+    if small or untabulated.approximate or untabulated.memory > available_memory():
+        return plan(untabulated, request)
     return plan(covariance(model), request)

@@ -5,8 +5,6 @@ from typing import Any, Self
 
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, did_you_mean, integer, number
-from hpc_kle.grid import Grid
-from hpc_kle.operator.assembly import MESH_TOL
 
 SOLVERS = ("auto", "arpack", "block", "dense")
 
@@ -30,9 +28,9 @@ class Request:
 
     @classmethod
     def for_cells(cls, grid: Domain, *, tol: Any = DEFAULT_TOL, **arguments: Any) -> Self:
-        """As `checked`. The default tolerance is looser on a mesh, where each further digit costs more."""
-        if isinstance(tol, _DefaultTolerance) and not isinstance(grid, Grid):
-            tol = MESH_TOL
+        """As `checked`. The default tolerance is that of the cells."""
+        if isinstance(tol, _DefaultTolerance):
+            tol = grid.default_tol
         return cls.checked(grid.n_active, tol=tol, **arguments)
 
     @classmethod

@@ -13,8 +13,8 @@ import numpy as np
 from hpc_kle.eigen.accuracy import Accuracy
 from hpc_kle.modes import Vectors
 from hpc_kle.operator.matrix import Matrix, Operator
-from hpc_kle.operator.team import Team
-from hpc_kle.progress import Listener
+from hpc_kle.runtime.progress import Listener
+from hpc_kle.runtime.team import Team
 
 _REPORT_GAP = 1.0  # seconds
 

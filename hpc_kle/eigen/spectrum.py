@@ -13,9 +13,9 @@ import scipy
 from hpc_kle.eigen.accuracy import EPS, ROUND_OFF
 from hpc_kle.operator.composite import stationary_parts
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.operator.scattered import Scattered
-from hpc_kle.operator.table import Outline, Toeplitz
-from hpc_kle.operator.team import Team
+from hpc_kle.operator.multipole.matrix import MeshMatrix
+from hpc_kle.operator.toeplitz.matrix import Toeplitz, Untabulated
+from hpc_kle.runtime.team import Team
 
 _COARSE = 2**17  # cells on which a spectrum is guessed
 _KAISER_MARGIN = 5.0  # powers of e by which the window's leakage lies below the tolerance
@@ -61,7 +61,7 @@ def spectral_density(matrix: Toeplitz, tol: float) -> np.ndarray:
     return np.abs(scipy.fft.rfftn(wrapped).real)
 
 
-def guess_range(matrix: Toeplitz | Scattered, first: int, last: int) -> np.ndarray:
+def guess_range(matrix: Toeplitz | MeshMatrix, first: int, last: int) -> np.ndarray:
     """About the eigenvalues with these two numbers."""
     cells = math.prod(matrix.shape)
     coarse = matrix.coarsened(max(_COARSE, 64 * last * cells // matrix.size))
@@ -119,7 +119,9 @@ def guess_structured(matrix: Matrix, share: float) -> int:
     return math.ceil(total)
 
 
-def _guess_modes(matrix: Toeplitz | Outline | Scattered, nugget: float, energy: float, gone: float) -> int:
+def _guess_modes(
+    matrix: Toeplitz | Untabulated | MeshMatrix, nugget: float, energy: float, gone: float
+) -> int:
     cells = math.prod(matrix.shape)
     skip = int(gone * cells)
     for most in (_COARSE, 16 * _COARSE):  # a coarse grid can tell only of modes that it resolves well

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from hpc_kle import operator as operators
-from hpc_kle.eigen import basis
+from hpc_kle import runtime
+from hpc_kle.eigen import algebra
 from hpc_kle.eigen.routes import Context, measure_residuals
 from hpc_kle.modes import Vectors, as_modes
 from hpc_kle.operator.matrix import Matrix, Operator
@@ -37,11 +37,11 @@ def residual_bounds(
     squares = np.zeros(len(values))
     both = np.empty((2 * SKETCHES, operator.size))
     for count in range(SKETCHES, _MOST_SKETCHES + 1, SKETCHES):
-        operators.normals.fill(np.random.SeedSequence(count), both[:SKETCHES].ravel())
+        runtime.normals.fill(np.random.SeedSequence(count), both[:SKETCHES].ravel())
         context.tally.multiply(operator, both[:SKETCHES], both[SKETCHES:])
         with context.tally.timing("verification"):
             dots = (
-                basis.inner(both, vectors, context.team)
+                algebra.inner(both, vectors, context.team)
                 if isinstance(vectors, np.ndarray)
                 else vectors.project(both)
             ).T
@@ -65,7 +65,7 @@ def norm_is_below(multiply: Callable[[np.ndarray], np.ndarray], size: int, limit
     A Gaussian vector x has a component of at least _CHANCE along the top eigenvector. So ‖E^j x‖ is at least
     that times the eigenvalue to the power j.
     """
-    x = operators.normals.fill(np.random.SeedSequence(0), np.empty(size))
+    x = runtime.normals.fill(np.random.SeedSequence(0), np.empty(size))
     before = np.inf
     for _ in range(_MOST_POWERS):
         x = multiply(x) / limit

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_kle import operator
+from hpc_kle import runtime
 from hpc_kle.errors import InputError, integer
+from hpc_kle.fields import ziggurat
 
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | np.random.BitGenerator | None
 _TAIL = 0x7461696C  # sets the tails' streams apart from those of any seed's coefficients
@@ -54,14 +55,14 @@ def realisations(n: int, start: int) -> range:
     return range(start, start + integer("The number of realisations", n, least=0))
 
 
-def coefficient_stream(seed: np.random.SeedSequence, index: int) -> np.random.Generator:
-    """The stream of one realisation's coefficients."""
-    return np.random.Generator(np.random.PCG64(_child(seed, index)))
+def coefficients(seed: np.random.SeedSequence, index: int, count: int) -> np.ndarray:
+    """The first `count` coefficients of one realisation."""
+    return ziggurat.standard_normal(_child(seed, index), count)
 
 
 def tail_noise(seed: np.random.SeedSequence, index: int, out: np.ndarray) -> np.ndarray:
     """Fill `out` with the standard normal numbers of one realisation's tail, and return it."""
-    return operator.normals.fill(_child(seed, index, _TAIL), out)
+    return runtime.normals.fill(_child(seed, index, _TAIL), out)
 
 
 def _child(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:

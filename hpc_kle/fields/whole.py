@@ -3,35 +3,32 @@
 Draws are conditioned on the data by kriging (Journel and Huijbregts, Mining Geostatistics, 1978).
 """
 
-import math
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from hpc_kle import fields
+from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, warn
-from hpc_kle.fields.cross_validation import CrossValidation, leave_one_out
-from hpc_kle.fields.kriged import kriged_mean
-from hpc_kle.fields.magnified import ConditionedRoot, Magnifier
+from hpc_kle.fields import on_grid, on_mesh
+from hpc_kle.fields.cross_validation import CrossValidation
+from hpc_kle.fields.generator import Generator, Generators
+from hpc_kle.fields.kriging.leave_out import leave_one_out
+from hpc_kle.fields.kriging.magnified import ConditionedRoot, Magnifier
+from hpc_kle.fields.kriging.mean import kriged_mean
 from hpc_kle.grid import Grid
 from hpc_kle.kernels.base import Kernel
-from hpc_kle.kernels.interpolating import interpolated
 from hpc_kle.kernels.registry import is_built_in
 from hpc_kle.kernels.tabulated import Tabulated
 from hpc_kle.marginal import Marginal
-from hpc_kle.mesh import Mesh
-from hpc_kle.model import Model, Zone
+from hpc_kle.model import Model
 from hpc_kle.operator.assembly import covariance
 from hpc_kle.operator.conditioned import Conditioned
-from hpc_kle.operator.team import library_threads
-from hpc_kle.resources import require_memory
-
-if TYPE_CHECKING:
-    from hpc_kle.fields.stationary import Generator
+from hpc_kle.runtime.resources import require_memory
+from hpc_kle.runtime.team import library_threads
 
 _MOST_DENSE = 5000  # On so many cells, factoring the conditioned matrix takes some seconds and 600 MiB.
 
@@ -41,14 +38,21 @@ class _SetUp(NamedTuple):
 
     error: float
     promise: float
-    generators: Sequence["Generator"] = ()
+    generators: Sequence[Generator] = ()
     root: ConditionedRoot | None = None
 
 
-def _generators(zone: Zone) -> Iterator["Generator"]:
-    """Ever more accurate generators of a zone's field."""
-    assert isinstance(zone.grid, Grid)
-    return fields.stationary.Stationary(zone.grid, zone.kernel).generators()
+def _generators(model: Model) -> list[Generators]:
+    """The generators of each zone."""
+    if not isinstance(model.grid, Grid):
+        return [on_mesh.choice.MeshGenerators(model, zone) for zone in model.zones]
+    # Zones with the same cells and the same kernel share their generators.
+    keys = [(id(zone.kernel), zone.grid) for zone in model.zones]
+    shared: dict[tuple[int, Domain], Generators] = {}
+    for key, zone in zip(keys, model.zones, strict=True):
+        if key not in shared:
+            shared[key] = on_grid.choice.GridGenerators(cast(Grid, zone.grid), zone.kernel)
+    return [shared[key] for key in keys]
 
 
 class WholeField:
@@ -94,9 +98,9 @@ class WholeField:
             best = next(attempts)
             while best.error > best.promise and (other := next(attempts, None)):
                 best = other if other.error < best.error else best
-        for warning in filter(None, dict.fromkeys(getattr(each, "warning", "") for each in best.generators)):
+        for warning in filter(None, dict.fromkeys(each.warning for each in best.generators)):
             warn(warning)
-        if best.error > best.promise:
+        if best.error > max([best.promise, *(each.error for each in best.generators if each.warning)]):
             advice = (
                 "The kriging weights magnify small errors, because exact data lie close together for so "
                 "smooth a kernel. Give the data a small error, or the kernel a small nugget."
@@ -110,18 +114,13 @@ class WholeField:
     def _attempts(self) -> Iterator[_SetUp]:
         """The ways to draw, in the order in which they are tried. That order decides a seed's fields.
 
-        Each zone's first generator comes first. If there are data, a small grid then factors its conditioned
-        matrix. After that, the zones that hold data move on to their more accurate generators.
+        Each zone's first generator comes first. If there are data, a model of few cells then factors its
+        conditioned matrix. After that, the zones that hold data move on to their more accurate generators.
         """
         zones = self.model.zones
         observations = self.model.observations
-        if isinstance(self.model.grid, Mesh):
-            # A mesh's generators refine themselves, for the data too, and give their own warnings.
-            meshes = [fields.scattered.ScatteredField.of_zone(self.model, zone) for zone in zones]
-            yield _SetUp(max(max(each.error, each.kriged_error) for each in meshes), math.inf, meshes)
-            return
-        keys = [(id(zone.kernel), zone.grid) for zone in zones]  # zones that are alike share a generator
-        sources = {key: _generators(zone) for key, zone in zip(keys, zones, strict=True)}
+        keys = _generators(self.model)
+        sources = {key: iter(key) for key in keys}
         chosen = {key: next(source) for key, source in sources.items()}
         promise = max(generator.promise for generator in chosen.values())
         if observations is None:
@@ -157,7 +156,7 @@ class WholeField:
         """Each zone's standard deviation, without the scale."""
         return [np.sqrt(float(zone.kernel([0.0] * zone.grid.ndim))) for zone in self.model.zones]
 
-    def _drawn_covariance(self, generators: list["Generator"], vector: np.ndarray) -> np.ndarray:
+    def _drawn_covariance(self, generators: list[Generator], vector: np.ndarray) -> np.ndarray:
         """The product with the covariance that draws from these generators have before conditioning."""
         scale = 1.0 if self.model.scale is None else self.model.scale
         image = np.empty(len(vector))
@@ -224,15 +223,13 @@ class WholeField:
     def storable_kernels(self) -> dict[int, Kernel]:
         """Each zone's kernel as a file can hold it: a built-in one, or the values of a user's."""
         kernels = {}
-        for zone in self.model.zones:
+        generators: list[Generators] = []
+        for number, zone in enumerate(self.model.zones):
             kernels[zone.label] = self.model.kernels[zone.label]
             if isinstance(zone.kernel, Tabulated) or is_built_in(zone.kernel):
                 continue
             # A kernel that has no tail is no reason to lose the modes, so errors are passed over.
             with suppress(InputError), library_threads(1):
-                if isinstance(zone.grid, Mesh):
-                    kernels[zone.label] = interpolated(zone.kernel, zone.grid.active_centres)
-                elif isinstance(zone.grid, Grid):
-                    field = fields.stationary.Stationary(zone.grid, zone.kernel)
-                    kernels[zone.label] = field.tabulated(self.model.observations is not None)
+                generators = generators or _generators(self.model)
+                kernels[zone.label] = generators[number].storable_kernel(self.model.observations is not None)
         return kernels

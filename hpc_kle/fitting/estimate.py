@@ -16,7 +16,7 @@ from hpc_kle.fitting.search import Search
 from hpc_kle.fitting.sites import Sites
 from hpc_kle.kernels.base import Kernel
 from hpc_kle.marginal import LogBase
-from hpc_kle.operator.team import library_threads
+from hpc_kle.runtime.team import library_threads
 
 MOST_DATA = 2000  # The time grows with the cube of their number, so more are thinned.
 _FEW_DATA = 30

@@ -180,8 +180,5 @@ def _one_height_each(points: np.ndarray) -> bool:
 
 def _centres(grid: Domain, cells: np.ndarray) -> np.ndarray:
     """The places of these active cells, between which the kernel's distances count."""
-    flat = np.flatnonzero(grid.mask)[cells]
-    if isinstance(grid, Grid):
-        return np.column_stack(np.unravel_index(flat, grid.shape)) * np.array(grid.spacing)
-    centres = grid.plain_cells().centres()[flat]
+    centres = grid.active_points(cells)
     return centres - centres.min(axis=0)

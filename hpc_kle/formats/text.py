@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_kle.errors import InputError, format_bytes
-from hpc_kle.resources import available_memory
+from hpc_kle.runtime.resources import available_memory
 
 Line = tuple[int, str]  # a line's number in the file, and its text
 Row = tuple[int, list[str]]  # a line's number in the file, and its fields
@@ -54,7 +54,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """The file's text with "\\n" line ends: UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
     path = Path(path)
     try:
-        require_memory(path, path.stat().st_size * _PARSED_BYTES_PER_BYTE)
+        require_room_for(path, path.stat().st_size * _PARSED_BYTES_PER_BYTE)
         if path.is_dir() or path.is_char_device():
             raise InputError(f"{path} is a folder or a device. Give the path of a file.")
         text = decode(path.read_bytes())
@@ -79,7 +79,7 @@ def is_binary(path: Path) -> bool:
         return False  # reading it as text reports the cause
 
 
-def require_memory(path: Path, size: float) -> None:
+def require_room_for(path: Path, size: float) -> None:
     """Refuse a file whose content would take `size` bytes, if that is more than there is."""
     if size > _ALWAYS_FITS and size > (free := available_memory()):
         raise InputError(
@@ -258,7 +258,7 @@ class Numbers:
 
     def values(self) -> np.ndarray:
         """All `count` values, in the file's order."""
-        require_memory(self.path, 24 * self.count)
+        require_room_for(self.path, 24 * self.count)
         counts = np.ones(len(self._values), dtype=np.int64)
         counts[list(self._repeats)] = list(self._repeats.values())
         return np.repeat(np.asarray(self._values), counts)

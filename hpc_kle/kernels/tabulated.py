@@ -14,7 +14,7 @@ class Tabulated(Kernel):
     """A kernel's values at whole numbers of cells, up to `reach` along each axis.
 
     An axis along which it is even holds 0..reach, and any other -reach..reach. `embedding` records how the
-    stationary field was drawn, so that a seed's tails stay the same: see `fields.stationary`.
+    stationary field was drawn, so that a seed's tails stay the same: see `fields.on_grid`.
     """
 
     table: np.ndarray
@@ -24,7 +24,7 @@ class Tabulated(Kernel):
     embedding: list[list[Any]] | None
     precision: float = 0.0
     source: dict[str, Any] | None = None  # the description of the kernel that the values came from
-    stand_in: dict[str, Any] | None = None  # a built-in kernel with the same values: see `fields.stationary`
+    stand_in: dict[str, Any] | None = None  # a built-in kernel with the same values: see `fields.on_grid`
 
     def evaluate(self, components: Sequence[np.ndarray]) -> np.ndarray:
         lags = (np.rint(x / h).astype(np.intp) for x, h in zip(components, self.spacing, strict=True))

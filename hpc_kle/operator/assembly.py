@@ -1,7 +1,6 @@
 """From a model to its covariance matrix."""
 
 import math
-from typing import cast
 
 import numpy as np
 
@@ -12,31 +11,32 @@ from hpc_kle.model import Model, Zone
 from hpc_kle.operator.composite import ByVolume, Weighted, Zoned
 from hpc_kle.operator.conditioned import Conditioned
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.operator.scattered import Scattered
-from hpc_kle.operator.table import Outline, Toeplitz, normalised
-from hpc_kle.operator.team import Team
+from hpc_kle.operator.multipole.matrix import MeshMatrix
+from hpc_kle.operator.toeplitz.matrix import Toeplitz, Untabulated, normalised
+from hpc_kle.runtime.team import Team
 
-MESH_TOL = 1e-6  # the default tolerance on a mesh
 _DATA_PER_MODE = 10  # about this many data lower λ₁ to λ₂, and so on
 _TIGHTEST = 1e-11  # data alone ask no more than this of a mesh's products
 
 
 def covariance(
-    model: Model, team: Team | None = None, *, outline: bool = False, tol: float = MESH_TOL
+    model: Model, team: Team | None = None, *, untabulated: bool = False, tol: float = Mesh.default_tol
 ) -> Matrix:
     """The covariance between the model's cells.
 
-    Each kernel is tabulated once. With `outline`, a grid's kernel is not evaluated at all. On a mesh,
+    Each kernel is tabulated once. With `untabulated`, a grid's kernel is not evaluated at all. On a mesh,
     products are accurate enough for eigenpairs to meet `tol`.
     """
     if model.observations:  # data lower λ₁, to which `tol` refers
         tol = max(tol / (1 + len(model.observations.cells) / _DATA_PER_MODE), min(tol, _TIGHTEST))
 
     def block(zone: Zone) -> Weighted:
-        inner: Toeplitz | Outline | Scattered
+        inner: Toeplitz | Untabulated | MeshMatrix
         if isinstance(zone.grid, Grid):
             inner, unit = (
-                (Outline(zone.grid, zone.kernel), 1.0) if outline else normalised(zone.grid, zone.kernel)
+                (Untabulated(zone.grid, zone.kernel), 1.0)
+                if untabulated
+                else normalised(zone.grid, zone.kernel)
             )
         else:
             weights = np.ones(zone.grid.n_active) if zone.grid.weights is None else zone.grid.weights
@@ -44,9 +44,7 @@ def covariance(
                 weights = (
                     weights * np.maximum(model.scale[zone.cells] / model.scale[zone.cells].max(), 1e-3) ** 2
                 )
-            inner = Scattered(
-                cast(Mesh, zone.grid).active_centres, zone.kernel, tol, weights / weights.mean()
-            )
+            inner = MeshMatrix(zone.grid.active_points(), zone.kernel, tol, weights / weights.mean())
             unit = inner.unit
         return Weighted(
             inner, unit, zone.kernel.nugget, None if model.scale is None else model.scale[zone.cells]

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from hpc_kle.operator.matrix import Matrix, Operator
-from hpc_kle.operator.scattered import Scattered
-from hpc_kle.operator.table import Outline, Toeplitz
-from hpc_kle.operator.team import Team
+from hpc_kle.operator.multipole.matrix import MeshMatrix
+from hpc_kle.operator.toeplitz.matrix import Toeplitz, Untabulated
+from hpc_kle.runtime.team import Team
 
 
-class Product:
+class FunctionOperator:
     """An `Operator` for a matrix, from the function that multiplies by it."""
 
     def __init__(self, matrix: Matrix, multiply: Callable[[np.ndarray, np.ndarray], None]) -> None:
@@ -33,7 +33,7 @@ class Weighted(Matrix):
 
     def __init__(
         self,
-        inner: Toeplitz | Outline | Scattered,
+        inner: Toeplitz | Untabulated | MeshMatrix,
         unit: float,
         nugget: float,
         scale: np.ndarray | None = None,
@@ -52,7 +52,7 @@ class Weighted(Matrix):
         self.trace = (unit + nugget) * (self.size if scale is None else float(scale @ scale))
         self.precision = inner.precision
         self.set_up = inner.set_up
-        self.approximate = isinstance(inner, Scattered)
+        self.approximate = isinstance(inner, MeshMatrix)
 
     def diagonal(self) -> np.ndarray:
         return (self.unit + self.nugget) * (np.ones(self.size) if self.scale is None else self.scale**2)
@@ -79,7 +79,7 @@ class Weighted(Matrix):
                 out *= self.unit
                 out += own
 
-            product = Product(self, multiply)
+            product = FunctionOperator(self, multiply)
         return product if self.scale is None else _scaled(self, product, self.scale)
 
 
@@ -90,7 +90,7 @@ def _scaled(matrix: Matrix, product: Operator, factors: np.ndarray) -> Operator:
         product(np.multiply(vectors, factors, out=out), out)
         out *= factors
 
-    return Product(matrix, multiply)
+    return FunctionOperator(matrix, multiply)
 
 
 class ByVolume(Matrix):
@@ -120,6 +120,9 @@ class ByVolume(Matrix):
 
     def diagonal(self) -> np.ndarray:
         return self.roots**2 * self.inner.diagonal()
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.inner.entries(rows, columns) * self.roots[rows, None] * self.roots[columns]
 
     def direct_sums(self, vectors: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return self.inner.direct_sums(vectors * self.roots, cells) * self.roots[cells]
@@ -194,4 +197,4 @@ class Zoned(Matrix):
                 product(part, part)
                 out[:, cells] = part
 
-        return Product(self, multiply)
+        return FunctionOperator(self, multiply)

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from hpc_kle import operator, rates
+from hpc_kle import runtime
 from hpc_kle.data import Observations
-from hpc_kle.operator.composite import Product
+from hpc_kle.operator.composite import FunctionOperator
 from hpc_kle.operator.kriging import Kriging
 from hpc_kle.operator.matrix import EPS, Matrix, Operator
-from hpc_kle.operator.team import Team
+from hpc_kle.runtime import rates
+from hpc_kle.runtime.team import Team
 from hpc_kle.trend import Terms
 
 _MOST_STORED = 2**25  # entries of L⁻¹ H K that are kept, to save the second product with K
@@ -104,6 +105,16 @@ class Conditioned(Matrix):
         """Y v, as `Kriging.update` takes it, for the unit vector v of each of these cells."""
         return np.hstack([self.prior.entries(cells, self.kriging.cells), self.terms.at(cells).T])
 
+    def sparse_products(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Y v as a row, and this matrix times v. They come from true entries, so v should be mostly 0."""
+        cells = np.flatnonzero(vector)
+        dots = vector[None, cells] @ self.dots_at(cells)
+        weights, coefficients = np.hsplit(self.kriging.update(dots), [len(self.kriging.cells)])
+        image = self.terms.add_to(self.spread(weights), coefficients)[0]
+        for cell in cells:
+            image += vector[cell] * self.prior.entries(cell[None], np.arange(self.size))[0]
+        return dots, image
+
     def _columns(self) -> Iterator[tuple[slice, np.ndarray]]:
         """L⁻¹ H K from the kernel's table, for a few cells at a time."""
         everywhere = np.arange(self.size)
@@ -185,7 +196,10 @@ class Conditioned(Matrix):
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         change = self.kriging.covariance_change(self.dots_at(rows), self.dots_at(columns))
-        return self.prior.entries(rows, columns) + change
+        change += self.prior.entries(rows, columns)
+        change[np.isin(rows, self.observations.exact_cells)] = 0
+        change[:, np.isin(columns, self.observations.exact_cells)] = 0
+        return change
 
     def direct_sums(self, vectors: np.ndarray, cells: np.ndarray) -> np.ndarray:
         sums = self.prior.direct_sums(vectors, np.append(cells, self.kriging.cells))
@@ -200,7 +214,7 @@ class Conditioned(Matrix):
         def subtract(out: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> None:
             parts = team.parts(2 * rates.FLOP * weights.size * self.size)
             team.share(
-                lambda _, c: operator.blocks.subtract(out, weights, rows, c.start, c.stop), self.size, parts
+                lambda _, c: runtime.blocks.subtract(out, weights, rows, c.start, c.stop), self.size, parts
             )
 
         def multiply(vectors: np.ndarray, out: np.ndarray) -> None:
@@ -213,7 +227,7 @@ class Conditioned(Matrix):
                 out[:, kriging.cells] -= kriging.unwhiten(white)
                 self.prior_product(out, out)
             else:
-                inner = operator.blocks.inner(out, stored, 0, self.size) if self.approximate else None
+                inner = runtime.blocks.inner(out, stored, 0, self.size) if self.approximate else None
                 self.prior_product(out, out)
                 white = kriging.whiten(out[:, kriging.cells]) if inner is None else inner
                 white, coefficients = kriging.white_update(white, along)
@@ -221,4 +235,4 @@ class Conditioned(Matrix):
             self.terms.add_to(out, coefficients)
             out[:, exact] = 0
 
-        return Product(self, multiply)
+        return FunctionOperator(self, multiply)

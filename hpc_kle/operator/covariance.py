@@ -13,7 +13,7 @@ from hpc_kle.kernels.base import as_kernel
 from hpc_kle.mesh import Mesh
 from hpc_kle.model import Model
 from hpc_kle.operator.assembly import covariance
-from hpc_kle.operator.team import Team
+from hpc_kle.runtime.team import Team
 
 
 class CovarianceOperator(LinearOperator):

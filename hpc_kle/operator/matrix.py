@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hpc_kle.operator.team import Team
+from hpc_kle.runtime.team import Team
 
 EPS = float(np.finfo(float).eps)
 
@@ -69,6 +69,8 @@ class Matrix:
 
     def dense(self, team: Team) -> np.ndarray:
         """All the entries."""
+        if self.approximate:
+            return self.entries(np.arange(self.size), np.arange(self.size))
         entries = np.eye(self.size)
         self.operator(team)(entries, entries)
         return entries

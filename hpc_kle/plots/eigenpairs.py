@@ -16,7 +16,7 @@ from hpc_kle.errors import InputError, integer
 from hpc_kle.expansion import Expansion, model_of, modes_of
 from hpc_kle.plots.maps import require
 from hpc_kle.plots.marks import Marks
-from hpc_kle.plots.panels import ABOVE, BELOW, Scale, check_panels, draw_fields
+from hpc_kle.plots.panels import ABOVE, BELOW, ColourScale, check_panels, draw_fields
 from hpc_kle.plots.sheet import ACCENT, INK, Sheet, caption
 
 _MOST_LABELS = 30  # curves in a legend
@@ -69,7 +69,7 @@ def modes(
         limit = float(np.nanmax(np.abs(values)))
         sheet.heading(title)
         titles = [f"mode {k}" for k in range(shown)]
-        scale = Scale(Normalize(-limit, limit), "RdBu_r")
+        scale = ColourScale(Normalize(-limit, limit), "RdBu_r")
         box = draw_fields(sheet, marks, values, titles=titles, scale=scale, cells=cells)
         charts.append((expansion, shown, *box))
     left = max(right for _, _, right, _, _ in charts) + 1.2

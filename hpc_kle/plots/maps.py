@@ -17,7 +17,7 @@ from hpc_kle.expansion import Expansion
 from hpc_kle.formats.raster import as_fields, format_shape
 from hpc_kle.marginal import LogBase
 from hpc_kle.plots.marks import Marks
-from hpc_kle.plots.panels import Scale, check_panels, draw_fields
+from hpc_kle.plots.panels import ColourScale, check_panels, draw_fields
 from hpc_kle.plots.sheet import Sheet
 from hpc_kle.plots.true_cells import view_of
 
@@ -62,7 +62,7 @@ def mask(
     """
     require(Domain, grid, "mask")
     title = f"{grid.n_active} of {format_shape(grid.shape)} cells active"
-    colours = Scale(Normalize(0, 2.2), "Blues", label=None)  # which makes the value 1 a middle blue
+    colours = ColourScale(Normalize(0, 2.2), "Blues", label=None)  # which makes the value 1 a middle blue
     return _picture(
         Marks.checked(view_of(grid, layer), data, zones),
         np.where(grid.mask, 1.0, np.nan)[None],
@@ -125,7 +125,7 @@ def fields(
     if not np.isfinite(active).all() or (log and active.min() <= 0):
         raise InputError(f"A field is not a {'positive' if log else 'finite'} number at every active cell.")
     titles = [f"realisation {start + i}" for i in range(check_panels(len(stack)))]
-    colours = Scale((LogNorm if log else Normalize)(active.min(), active.max()), "viridis")
+    colours = ColourScale((LogNorm if log else Normalize)(active.min(), active.max()), "viridis")
     marks = Marks.checked(view_of(grid, layer), data, zones, values=True, log=log, transform=transform)
     return _picture(marks, stack, titles if np.ndim(values) > len(grid.shape) else ["field"], colours, at)
 
@@ -163,11 +163,11 @@ def variance(
     total = kle.variance(tail=True)
     largest = np.nanmax(total)
     if tail:
-        colours = Scale(Normalize(0, largest or 1), "magma", "variance")
+        colours = ColourScale(Normalize(0, largest or 1), "magma", "variance")
         return _picture(marks, total[None], ["whole fields"], colours, at)
     nothing_to_keep = total <= _NO_VARIANCE * largest
     shares = np.divide(kle.variance(), total, out=np.ones_like(total), where=~nothing_to_keep).clip(0, 1)
-    colours = Scale(Normalize(min(0.99, np.nanmin(shares)), 1), "magma", "share of the variance kept")
+    colours = ColourScale(Normalize(min(0.99, np.nanmin(shares)), 1), "magma", "share of the variance kept")
     return _picture(marks, shares[None], [f"{kle.n_modes} modes keep {kle.energy:.1%}"], colours, at)
 
 
@@ -226,7 +226,7 @@ def kriged(
         + ("median" if log or transform is not None else "mean")
         + (f", {len(kle.data)} data" if kle.data else "")
     )
-    colours = Scale((LogNorm if log else Normalize)(low, high), "viridis")
+    colours = ColourScale((LogNorm if log else Normalize)(low, high), "viridis")
     right, _, _ = draw_fields(sheet, marks, estimate[None], titles=[title], scale=colours, cells=cells)
 
     if len(marks.view.axes) == 2:  # two maps go side by side; lines and slices take a row each
@@ -235,7 +235,7 @@ def kriged(
     deviation = np.sqrt(np.maximum(kle.variance(tail=True), 0))
     title = "standard deviation" + (f" of {'log10' if log in (10, '10') else 'ln'}" if log else "")
     title += "" if transform is None else " of the score"
-    colours = Scale(Normalize(0, np.nanmax(deviation) or 1), "magma")
+    colours = ColourScale(Normalize(0, np.nanmax(deviation) or 1), "magma")
     draw_fields(
         sheet, replace(marks, values=None), deviation[None], titles=[title], scale=colours, cells=cells
     )
@@ -274,7 +274,7 @@ def zones(kle: Expansion, *, at: Sequence[float] | None = None, layer: int | Non
     palette = color_sequences["tab10" if count <= 10 else "tab20"]
     ticks = {place: f"{labels[place]:.0f}" for place in range(0, count, -(-count // _MOST_TICKS))}
     colour_map = ListedColormap([palette[place % len(palette)] for place in range(count)])
-    colours = Scale(Normalize(-0.5, count - 0.5), colour_map, "zone", ticks)
+    colours = ColourScale(Normalize(-0.5, count - 0.5), colour_map, "zone", ticks)
     return _picture(marks, grid.unpack(places)[None], [f"{count} zone{'s' * (count > 1)}"], colours, at)
 
 
@@ -304,7 +304,7 @@ def scale(kle: Expansion, *, at: Sequence[float] | None = None, layer: int | Non
     factors = kle.scale
     if factors is None:
         raise InputError("This expansion has no scale to draw. Solve with scale, or draw its variance.")
-    colours = Scale(Normalize(0, np.nanmax(factors)), "cividis", "factor on the standard deviation")
+    colours = ColourScale(Normalize(0, np.nanmax(factors)), "cividis", "factor on the standard deviation")
     return _picture(Marks.of(kle, layer), factors[None], ["scale"], colours, at)
 
 
@@ -319,7 +319,7 @@ def require(kind: type, value: Any, picture: str) -> None:
 
 
 def _picture(
-    marks: Marks, stack: np.ndarray, titles: list[str], colours: Scale, at: Sequence[float] | None
+    marks: Marks, stack: np.ndarray, titles: list[str], colours: ColourScale, at: Sequence[float] | None
 ) -> Figure:
     """A figure of the fields in `stack`, all sliced through one point."""
     sheet = Sheet()

@@ -25,7 +25,7 @@ _THINNEST = 15  # a side over this many times shorter than the longest is stretc
 
 
 @dataclass(frozen=True)
-class Scale:
+class ColourScale:
     """One colour scale for all the panels. With no label it gets no colour bar. `ticks` names some values."""
 
     norm: Normalize
@@ -42,7 +42,13 @@ def check_panels(count: int) -> int:
 
 
 def draw_fields(
-    sheet: Sheet, marks: Marks, fields: np.ndarray, *, titles: list[str], scale: Scale, cells: list[Cell]
+    sheet: Sheet,
+    marks: Marks,
+    fields: np.ndarray,
+    *,
+    titles: list[str],
+    scale: ColourScale,
+    cells: list[Cell],
 ) -> tuple[float, float, float]:
     """Add rows of panels, slicing field i through cells[i]. Returns their right edge, top and height."""
     top = sheet.top + ABOVE
@@ -55,7 +61,9 @@ def draw_fields(
     return right, top, height
 
 
-def _draw_lines(sheet: Sheet, marks: Marks, fields: np.ndarray, *, titles: list[str], scale: Scale) -> float:
+def _draw_lines(
+    sheet: Sheet, marks: Marks, fields: np.ndarray, *, titles: list[str], scale: ColourScale
+) -> float:
     view = marks.view
     (axis,) = view.axes
     cells, x = view.line()
@@ -78,7 +86,13 @@ def _draw_lines(sheet: Sheet, marks: Marks, fields: np.ndarray, *, titles: list[
 
 
 def _draw_maps(
-    sheet: Sheet, marks: Marks, fields: np.ndarray, *, titles: list[str], scale: Scale, cells: list[Cell]
+    sheet: Sheet,
+    marks: Marks,
+    fields: np.ndarray,
+    *,
+    titles: list[str],
+    scale: ColourScale,
+    cells: list[Cell],
 ) -> tuple[float, float]:
     """Draw a map of each field in each plane of two axes. Returns their right edge and height."""
     view = marks.view
@@ -129,7 +143,7 @@ def _arrange(count: int, planes: list[Plane]) -> list[list[tuple[int, Plane]]]:
     return [[(i, plane) for i in group] for group in groups for plane in planes]
 
 
-def _draw_colour_bar(ax: Axes, scale: Scale) -> None:
+def _draw_colour_bar(ax: Axes, scale: ColourScale) -> None:
     ax.figure.colorbar(ScalarMappable(scale.norm, scale.colours), cax=ax, label=scale.label)
     if scale.ticks:
         ax.set_yticks(list(scale.ticks), list(scale.ticks.values()))

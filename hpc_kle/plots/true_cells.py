@@ -14,8 +14,6 @@ from hpc_kle.errors import InputError, integer
 from hpc_kle.geometry.base import Placement, ends
 from hpc_kle.geometry.plans import Polygons
 from hpc_kle.geometry.search import signed_areas
-from hpc_kle.grid import Grid
-from hpc_kle.map_box import map_box
 from hpc_kle.plots.sheet import INK, draw_edges
 from hpc_kle.plots.views import (
     NEAR,
@@ -29,6 +27,7 @@ from hpc_kle.plots.views import (
     draw_image,
     edges_between,
 )
+from hpc_kle.resampling.map_box import map_box
 
 _MOST_VECTORS = 20_000  # polygons; more are stored as an image in a PDF or SVG, and get no outline
 _PIXELS = 300  # along each side of a slice through bare centres
@@ -39,7 +38,7 @@ def view_of(grid: Domain, layer: Any = None) -> View:
     if layer is not None and (layer := integer("layer", layer)) > (count := grid.true_cells().n_layers):
         remedy = "Layers count from 1 at the top." if count else "Place slices with at."
         raise InputError(f"layer is {layer}, but the grid has {count or 'no'} layers. {remedy}")
-    if isinstance(grid, Grid) and ((box := map_box(grid)).exact or sum(n > 1 for n in grid.shape) < 2):
+    if (box := map_box(grid)) and (box.exact or sum(n > 1 for n in grid.shape) < 2):
         return BoxView(grid, layer, box.grid)
     bare = grid.true_cells().corners(np.zeros(1, int)).shape[2] == 1
     return (CentresView if bare else CellsView)(grid, layer)

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
-from hpc_kle.coordinates import cell_coordinates
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, items, number
+from hpc_kle.geometry.coordinates import cell_coordinates
 from hpc_kle.grid import Grid
 from hpc_kle.plots.sheet import INK, draw_edges
 

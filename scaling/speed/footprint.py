@@ -11,7 +11,7 @@ import hpc_kle as hk
 from hpc_kle.eigen.plan import plan_ahead
 from hpc_kle.eigen.request import Request
 from hpc_kle.model import Model
-from hpc_kle.resources import PROCESS_BYTES
+from hpc_kle.runtime.resources import PROCESS_BYTES
 from scaling.baseline import blob, timed
 from scaling.peak import measure
 from scaling.sections import Rows

@@ -20,7 +20,7 @@ import click
 import psutil
 
 from hpc_kle.batch.job.sweep import MAX_CASES
-from hpc_kle.operator.jit import warm_cache
+from hpc_kle.runtime.jit import warm_cache
 from scaling.stress.leader import KEPT_JOURNAL
 from scaling.stress.sweeps import MIB, start, timed, write_job
 

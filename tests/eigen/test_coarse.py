@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpc_kle as hk
-from hpc_kle import rates
 from hpc_kle.eigen import verification
 from hpc_kle.eigen.accuracy import Accuracy
 from hpc_kle.eigen.coarse import resolution
@@ -18,8 +17,9 @@ from hpc_kle.eigen.coarse.tile_product import TileProduct
 from hpc_kle.eigen.coarse.tiles import TileBasis, Tiling
 from hpc_kle.eigen.reductions import coarse
 from hpc_kle.eigen.routes import Context
-from hpc_kle.operator.table import normalised
-from hpc_kle.operator.team import Team
+from hpc_kle.operator.toeplitz.matrix import normalised
+from hpc_kle.runtime import rates
+from hpc_kle.runtime.team import Team
 from tests.oracle import (
     check_expansion,
     dense_kriging,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hpc_kle as hk
-from hpc_kle import modes, resources
+from hpc_kle import modes
 from hpc_kle.eigen import plan
 from hpc_kle.eigen.coarse import columns
 from hpc_kle.eigen.request import Request
@@ -16,6 +16,7 @@ from hpc_kle.expansion import modes_of
 from hpc_kle.formats.hdf5.expansion import read_expansion
 from hpc_kle.model import Model
 from hpc_kle.operator.conditioned import Conditioned
+from hpc_kle.runtime import resources
 from tests.oracle import check_pairs, dense_kriging, lopsided, prior_matrix, wells
 
 BLOB = hk.Grid((43, 39), mask=lopsided((43, 39)))

@@ -17,10 +17,10 @@ from hpc_kle.eigen.solvers import lanczos
 from hpc_kle.eigen.solvers.block import block_size
 from hpc_kle.eigen.solvers.dense import Dense
 from hpc_kle.eigen.solvers.lanczos import BlockLanczos, Tactics
-from hpc_kle.operator import team
-from hpc_kle.operator.product import FFTProduct
-from hpc_kle.operator.table import tabulate
-from hpc_kle.operator.team import Team
+from hpc_kle.operator.toeplitz.matrix import tabulate
+from hpc_kle.operator.toeplitz.product import FFTProduct
+from hpc_kle.runtime import team
+from hpc_kle.runtime.team import Team
 from tests.oracle import SOLVERS, cases, check_expansion, check_pairs, dense_matrix, grids, islands, lopsided
 
 shares = st.floats(0, 1)

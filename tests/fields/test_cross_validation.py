@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import hpc_kle as hk
 from hpc_kle.cli import main
-from hpc_kle.fields import cross_validation
+from hpc_kle.fields.kriging import leave_out
 from tests.oracle import lopsided, wells
 
 GRID = hk.Grid((9, 8), mask=lopsided((9, 8)))
@@ -44,7 +44,7 @@ def solved_again(grid, data, options, mean=0.0, rows=None):
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_prediction_is_that_of_a_solve_without_its_datum(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(cross_validation, "_BATCH", 50)
+    monkeypatch.setattr(leave_out, "_BATCH", 50)
     grid, options = CASES[name]
     mean = Y**2 / 90
     hk.solve(grid, KERNEL, 1, data=DATA, **options).save(tmp_path / "kle.h5")

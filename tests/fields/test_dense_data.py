@@ -6,8 +6,10 @@ import pytest
 import scipy
 
 import hpc_kle as hk
-from hpc_kle.fields import stationary, whole
-from hpc_kle.fields.embedding import Embedding
+from hpc_kle.fields import whole
+from hpc_kle.fields.generator import Generator
+from hpc_kle.fields.on_grid import choice
+from hpc_kle.fields.on_grid.embedding import Embedding
 from hpc_kle.kernels.base import as_kernel
 from tests.oracle import dense_kriging, dense_matrix, lopsided, prior_matrix, tail_covariance, wells
 
@@ -119,7 +121,7 @@ def damped_wave(h):
 def test_a_kernel_of_no_family_gets_an_embedding_without_jitter(monkeypatch):
     monkeypatch.setattr(whole, "_MOST_DENSE", 0)
     grid = hk.Grid((26, 26), spacing=1)
-    monkeypatch.setattr(stationary, "_SMALL", 0)
+    monkeypatch.setattr(choice, "_SMALL", 0)
     kle = hk.solve(grid, hk.Custom(damped_wave), 3, data=logs([1, 6], 16))
     check_draws(kle, dense_matrix(grid, hk.Custom(damped_wave)))
     assert next(kle._whole._attempts()).error > 1e-5
@@ -134,7 +136,7 @@ def test_an_error_that_cannot_be_cured_is_measured_and_told(kernel, error, monke
     values, vectors = np.linalg.eigh(dense_matrix(hk.Grid(PLANE.shape, spacing=stretch), kernel))
     factor = vectors * np.sqrt(np.maximum(values, 0) + nugget)
 
-    class Rough:
+    class Rough(Generator):
         draws = len(factor)
         promise = 1e-6
         error = np.abs(factor @ factor.T - dense_matrix(PLANE, kernel)).max()
@@ -146,7 +148,7 @@ def test_an_error_that_cannot_be_cured_is_measured_and_told(kernel, error, monke
             return factor @ (vector @ factor)
 
     monkeypatch.setattr(whole, "_MOST_DENSE", 0)
-    monkeypatch.setattr(whole, "_generators", lambda zone: iter([Rough()]))
+    monkeypatch.setattr(whole, "_generators", lambda model: [(Rough(),)])
     kle = hk.solve(PLANE, kernel, 3, data=logs([2, 3, 9], 14))
     with pytest.warns(hk.KLEWarning, match="right only to .* small error") as caught:
         kle.tail(1)
@@ -163,7 +165,7 @@ def test_sparse_data_keep_the_first_generator():
 
 @pytest.mark.parametrize("kernel", [gs.Gaussian(dim=2, len_scale=[8, 3]), hk.Custom(damped_wave)], ids=repr)
 def test_a_saved_users_kernel_gives_the_same_fields(kernel, either_way, tmp_path, monkeypatch):
-    monkeypatch.setattr(stationary, "_SMALL", 0)
+    monkeypatch.setattr(choice, "_SMALL", 0)
     kle = hk.solve(PLANE, kernel, 3, data=logs([2, 9], 14))
     kle.save(tmp_path / "kle.h5")
     np.testing.assert_array_equal(hk.load(tmp_path / "kle.h5").tail(2, 1), kle.tail(2, 1))

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 
 import hpc_kle as hk
-from hpc_kle.fields import roots, stationary
-from hpc_kle.fields.embedding import DENSE, FOURIER, SPLIT
-from hpc_kle.fields.stationary import Stationary
-from hpc_kle.operator.table import normalised
+from hpc_kle.fields.on_grid import choice, roots
+from hpc_kle.fields.on_grid.choice import GridGenerators
+from hpc_kle.fields.on_grid.embedding import DENSE, FOURIER, SPLIT
+from hpc_kle.operator.toeplitz.matrix import normalised
 from tests.oracle import cases, cell_centres, dense_matrix, lopsided
 
 
@@ -32,7 +32,7 @@ def check_generator(generator, grid, kernel, watched=40):
 @settings(max_examples=40)
 @given(cases(sides=(60, 12, 5, 3)))
 def test_any_kernel_on_any_small_grid(case):
-    check_generator(Stationary(*case).generator(), *case)
+    check_generator(next(iter(GridGenerators(*case))), *case)
 
 
 def hole(h):
@@ -60,9 +60,9 @@ def hole(h):
     ids=repr,
 )
 def test_each_kind_of_embedding(shape, kernel, kinds, monkeypatch):
-    monkeypatch.setattr(stationary, "_SMALL", 0)
+    monkeypatch.setattr(choice, "_SMALL", 0)
     grid = hk.Grid(shape, mask=lopsided(shape) if len(shape) == 2 else None)
-    axes, embedding = Stationary(grid, kernel).embedding()
+    axes, embedding = GridGenerators(grid, kernel).embedding()
     assert [axis.kind for axis in axes] == kinds
     check_generator(embedding, grid, kernel)
 
@@ -71,7 +71,7 @@ def test_a_cube_with_a_long_length_is_split_along_every_axis():
     """Its unit vectors are too many, so this takes the mean square difference of neighbours instead."""
     kernel = hk.Exponential(5.0)
     rng = np.random.default_rng(0)
-    axes, embedding = Stationary(hk.Grid((18, 18, 18)), kernel).embedding()
+    axes, embedding = GridGenerators(hk.Grid((18, 18, 18)), kernel).embedding()
     assert {axis.kind for axis in axes} == {SPLIT} and embedding.error <= 1e-6
     fields = np.array([embedding(rng.normal(size=embedding.draws)) for _ in range(30)]).reshape(
         30, 18, 18, 18
@@ -105,7 +105,7 @@ def test_the_last_resort_is_taken_with_a_warning(monkeypatch):
     grid = hk.Grid((7, 6))
     kernel = hk.Exponential((9.0, 0.3), angle=30, nugget=0.01)
     with pytest.warns(hk.KLEWarning, match="thousands of FFTs"):
-        check_generator(Stationary(grid, kernel).generator(), grid, kernel)
+        check_generator(next(iter(GridGenerators(grid, kernel))), grid, kernel)
 
 
 def test_the_warning_blames_no_rotation_where_there_is_none(monkeypatch):
@@ -120,9 +120,9 @@ def test_the_warning_blames_no_rotation_where_there_is_none(monkeypatch):
     "kernel", [hk.Matern((0.5, 0.5, 0.1), angle=(0, 5, 0)), hk.Spherical((1.2, 4.0, 0.3))], ids=repr
 )
 def test_a_slice_rules_out_only_embeddings_that_fail(kernel, monkeypatch):
-    monkeypatch.setattr(stationary, "_FEW_ENTRIES", 0)
-    field = Stationary(hk.Grid((19, 10, 6)), kernel)
-    candidates = [axes for axes in field._distinct_candidates() if stationary._entries(axes) < 3e6]
+    monkeypatch.setattr(choice, "_FEW_ENTRIES", 0)
+    field = GridGenerators(hk.Grid((19, 10, 6)), kernel)
+    candidates = [axes for axes in field._distinct_candidates() if choice._entries(axes) < 3e6]
     ruled_out = [axes for axes in candidates if field._fails_on_a_slice(axes)]
     assert ruled_out and not any(map(field._embedding, ruled_out))
 
@@ -138,7 +138,7 @@ def test_a_sample_of_cells_rules_out_only_factors_that_fail(length, monkeypatch)
 def test_a_negative_spectrum_is_never_clipped_in_silence():
     tent = hk.Custom(lambda h: np.maximum(0, 1 - np.linalg.norm(h, axis=-1) / 0.5))
     with pytest.raises(hk.InputError, match="indefinite"):
-        Stationary(hk.Grid((40, 40)), tent).generator()
+        next(iter(GridGenerators(hk.Grid((40, 40)), tent)))
 
 
 def test_a_function_need_not_be_defined_beyond_the_box():
@@ -147,4 +147,4 @@ def test_a_function_need_not_be_defined_beyond_the_box():
 
     grid = hk.Grid((36, 30))
     assert len(cell_centres(grid)) > 1000
-    check_generator(Stationary(grid, hk.Custom(inside)).generator(), grid, hk.Custom(inside))
+    check_generator(next(iter(GridGenerators(grid, hk.Custom(inside)))), grid, hk.Custom(inside))

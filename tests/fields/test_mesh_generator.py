@@ -5,11 +5,12 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import hpc_kle as hk
-from hpc_kle.fields import scattered, sequential
-from hpc_kle.fields.lattice import Lattice
-from hpc_kle.fields.scattered import ScatteredField
-from hpc_kle.fields.separable import SeparableField, separable_places
-from hpc_kle.fields.term import Term, TermField
+from hpc_kle.fields import whole
+from hpc_kle.fields.on_mesh import choice, sequential
+from hpc_kle.fields.on_mesh.choice import MeshGenerator
+from hpc_kle.fields.on_mesh.lattice import Lattice
+from hpc_kle.fields.on_mesh.separable import SeparableField, separable_places
+from hpc_kle.fields.on_mesh.term import Term, TermField
 from scaling.speed.meshes import layered, quadtree, radial
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -97,7 +98,7 @@ def test_a_separable_exponential_is_exact(centres, kernel):
 @pytest.mark.parametrize("count", [1, 2, 90])
 def test_a_small_mesh_is_exact(kernel, count):
     centres = np.vstack([cloud(count, 2), cloud(count // 2, 2)]) + 5e6
-    generator = ScatteredField(centres, kernel)
+    generator = MeshGenerator(centres, kernel)
     cells = np.arange(len(centres))
     matrix = linear_map(generator)
     exact = dense(kernel, centres, cells) / kernel([0, 0])
@@ -122,7 +123,7 @@ LARGE = {
 @pytest.mark.parametrize("name", LARGE)
 def test_a_larger_mesh_keeps_the_promise_and_knows_its_error(name):
     centres, kernel = LARGE[name]
-    generator = ScatteredField(centres, kernel)
+    generator = MeshGenerator(centres, kernel)
     smallest = np.concatenate([field.term.levels[-1].cells[:8] for field in generator._fields])
     cells = np.union1d(np.arange(0, len(centres), 67), smallest)
     errors = drawn_columns(generator, units(len(centres), cells)) - dense(kernel, centres, cells)
@@ -146,13 +147,14 @@ def test_kriging_from_logs_does_not_magnify_the_error(shape, kernel, most):
     across = dense(kernel, centres, data)
     weights = np.linalg.solve(across[data], across.T).T
     exact = dense(kernel, centres, cells) - across @ weights[cells].T
-    generator = ScatteredField(centres, kernel, data)
+    generator = MeshGenerator(centres, kernel, data)
     drawn = drawn_columns(
         generator, units(len(centres), cells) - units(len(centres), data) @ weights[cells].T
     )
     assert (weights**2).sum(axis=1).max() > 1e3
     assert np.abs(drawn - weights @ drawn[data] - exact).max() <= most
-    assert generator.kriged_error <= most
+    kle = hk.solve(hk.Mesh(centres), kernel, 1, data=hk.Data(centres[data], np.zeros(len(data))))
+    assert kle.tail_error <= most
 
 
 @pytest.mark.parametrize("length", [9.0, 900.0], ids=["lattice", "head"])
@@ -160,17 +162,17 @@ def test_round_off_and_threads_leave_a_field_as_it_is(length):
     """Equal cells are all ties, and the sum is written the other way round."""
     centres = boxes(54, 50)
     terms = [hk.Exponential(length), hk.Spherical((INF, 7))]
-    first = ScatteredField(centres, sum(terms))
+    first = MeshGenerator(centres, sum(terms))
     with threadpool_limits(2):
         nudges = 1 + 1e-15 * cloud(len(centres), 2)
-        second = ScatteredField(centres * nudges, sum(reversed(terms)))
+        second = MeshGenerator(centres * nudges, sum(reversed(terms)))
     noise = np.random.default_rng(0).standard_normal(first.draws)
     assert np.abs(first(noise.copy()) - second(noise)).max() < 1e-9
 
 
 def test_it_refines_until_the_error_is_small(monkeypatch):
-    monkeypatch.setattr(scattered, "_LATTICES", ((1, 3), (1, 24)))
-    generator = ScatteredField(cloud(2600, 2), hk.Spherical(0.3))
+    monkeypatch.setattr(choice, "_LATTICES", ((1, 3), (1, 24)))
+    generator = MeshGenerator(cloud(2600, 2), hk.Spherical(0.3))
     assert generator.error < 1e-3
     assert generator._fields[0]._neighbours == 24
 
@@ -178,24 +180,27 @@ def test_it_refines_until_the_error_is_small(monkeypatch):
 def test_it_warns_with_the_figure_if_nothing_accurate_fits(monkeypatch):
     monkeypatch.setattr(sequential, "_STAGE", 1)
     monkeypatch.setattr(sequential, "most_entries", lambda cells: 500_000)
-    monkeypatch.setattr(scattered, "_LATTICES", ((1, 2),))
+    monkeypatch.setattr(choice, "_LATTICES", ((1, 2),))
+    kle = hk.solve(hk.Mesh(cloud(2600, 2)), hk.Spherical(0.3), 1)
     with pytest.warns(hk.KLEWarning, match="above the usual 0.001") as caught:
-        generator = ScatteredField(cloud(2600, 2), hk.Spherical(0.3))
-    assert generator.error > 1e-3
-    assert f"{generator.error:.1e}" in str(caught[0].message)
+        assert kle.tail_error > 1e-3
+    assert f"{kle.tail_error:.1e}" in str(caught[0].message)
 
 
-def test_it_warns_if_kriging_magnifies_round_off():
+def test_it_warns_if_kriging_magnifies_round_off(monkeypatch):
+    monkeypatch.setattr(whole, "_MOST_DENSE", 0)
     centres = boxes(36, 48)
     data = np.flatnonzero(np.isin(centres[:, 0], (5.5, 20.5, 33.5)) & (centres[:, 1] < 40))
-    with pytest.warns(hk.KLEWarning, match="kriging magnifies"):
-        generator = ScatteredField(centres, hk.SquaredExponential((15, 3)), data)
-    assert generator.error < 1e-6 < generator.kriged_error < 1e-3
+    wells = hk.Data(centres[data], np.zeros(len(data)))
+    kle = hk.solve(hk.Mesh(centres), hk.SquaredExponential((15, 3)), 1, data=wells)
+    with pytest.warns(hk.KLEWarning, match="kriging weights magnify"):
+        assert 1e-6 < kle.tail_error < 1e-3
+    assert kle._whole._set_up.generators[0].error < 1e-6
 
 
 def test_an_indefinite_kernel_is_refused():
     with pytest.raises(hk.InputError, match="indefinite"):
-        ScatteredField(cloud(200, 2), hk.Custom(lambda h: 1.0 * (np.hypot(*h.T) < 0.3)))
+        MeshGenerator(cloud(200, 2), hk.Custom(lambda h: 1.0 * (np.hypot(*h.T) < 0.3)))
 
 
 @pytest.mark.parametrize(
@@ -210,6 +215,6 @@ def test_an_indefinite_kernel_is_refused():
 )
 def test_fields_stay_as_they_were_first_drawn(shape, kernel, values):
     """Users' seeds depend on this, so the recorded values must never be changed."""
-    generator = ScatteredField(boxes(*shape), kernel)
+    generator = MeshGenerator(boxes(*shape), kernel)
     field = generator(np.sin(np.arange(generator.draws) ** 2.0))
     assert field[[0, 31, -2]] == pytest.approx(values, abs=1e-8)

@@ -8,10 +8,10 @@ import pytest
 import scipy
 
 import hpc_kle as hk
-from hpc_kle.fields import stationary, synthesis
-from hpc_kle.fields.mixtures import mixture, stand_in
-from hpc_kle.fields.multiscale import Multiscale
-from hpc_kle.fields.stationary import Stationary
+from hpc_kle.fields.on_grid import choice, synthesis
+from hpc_kle.fields.on_grid.choice import GridGenerators
+from hpc_kle.fields.on_grid.mixtures import mixture, stand_in
+from hpc_kle.fields.on_grid.multiscale import Multiscale
 from hpc_kle.kernels.base import as_kernel
 from tests.fields.test_generators import check_generator, hole
 from tests.oracle import lopsided
@@ -63,7 +63,7 @@ def test_the_schur_algorithm_gives_the_cholesky_factor(transposed):
 )
 def test_the_linear_map_has_the_kernels_covariance(shape, kernel):
     grid = hk.Grid(shape, mask=lopsided(shape) if len(shape) == 2 else None)
-    check_generator(Stationary(grid, kernel)._multiscale(stationary._TOLERANCES[0]), grid, kernel)
+    check_generator(GridGenerators(grid, kernel)._multiscale(choice._TOLERANCES[0]), grid, kernel)
 
 
 def check_columns(generator, grid, kernel, most):
@@ -79,15 +79,16 @@ def check_columns(generator, grid, kernel, most):
 def test_dipping_layers_at_each_tolerance(family, boxes, angle):
     grid = hk.Grid((12, 20, 9), spacing=(80, 80, 4))
     kernel = family((1600 * boxes, 1200 * boxes, 12), angle=angle)
-    for tolerance, most in zip(stationary._TOLERANCES, (1e-6, 1e-10, 1e-14), strict=True):
-        check_columns(Stationary(grid, kernel)._multiscale(tolerance), grid, kernel, most)
+    for tolerance, most in zip(choice._TOLERANCES, (1e-6, 1e-10, 1e-14), strict=True):
+        check_columns(GridGenerators(grid, kernel)._multiscale(tolerance), grid, kernel, most)
 
 
 def test_a_reservoir_with_a_dip_gets_a_small_generator_and_no_warning():
     grid = hk.Grid((46, 112, 22), spacing=(80, 80, 4))
     kernel = hk.Matern((9000, 9000, 17.6), angle=(0, 5, 0))
     with warnings.catch_warnings(action="error"):
-        generator = Stationary(grid, kernel).generator()
+        generator = next(iter(GridGenerators(grid, kernel)))
+    assert not generator.warning
     assert isinstance(generator, Multiscale) and generator.draws < 30 * grid.n_active
     check_columns(generator, grid, kernel, 1e-6)
 
@@ -108,9 +109,9 @@ def test_a_kernel_of_no_family_has_no_stand_in(kernel):
 
 @pytest.mark.parametrize("limits", [("_MOST_BYTES", "_MOST_BYTES_PER_CELL"), ("_MOST_LANCZOS_CELLS",)])
 def test_a_saved_users_kernel_keeps_its_multiscale_fields(limits, tmp_path, monkeypatch):
-    monkeypatch.setattr(stationary.roots, "_MOST_ENTRIES", 1000)
+    monkeypatch.setattr(choice.roots, "_MOST_ENTRIES", 1000)
     for limit in limits:
-        monkeypatch.setattr(stationary, limit, 0)
+        monkeypatch.setattr(choice, limit, 0)
     kernel = hk.Spherical(0.4) + gs.Exponential(dim=2, len_scale=[3.0, 0.2], angles=0.5, nugget=0.01)
     kle = hk.solve(hk.Grid((25, 20), mask=lopsided((25, 20))), kernel, 2)
     kle.save(tmp_path / "first.h5")

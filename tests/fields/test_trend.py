@@ -13,7 +13,7 @@ import hpc_kle as hk
 from hpc_kle import modes
 from hpc_kle.cli import main
 from hpc_kle.expansion import model_of, modes_of
-from hpc_kle.fields.magnified import Magnifier
+from hpc_kle.fields.kriging.magnified import Magnifier
 from hpc_kle.model import Model
 from hpc_kle.operator import conditioned
 from hpc_kle.operator.assembly import covariance

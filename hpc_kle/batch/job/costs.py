@@ -10,7 +10,7 @@ from hpc_kle.eigen.plan import Plan, plan, plan_ahead
 from hpc_kle.expansion import SAMPLE_BATCH
 from hpc_kle.model import Model
 from hpc_kle.operator.assembly import covariance
-from hpc_kle.resources import PROCESS_BYTES
+from hpc_kle.runtime.resources import PROCESS_BYTES
 
 _SMALL_CASE = 2**21  # entries in the eigenvectors, up to which a plan takes no account of the kernel
 # The sizes below are round allowances that were chosen by trial. No benchmark fits them.
@@ -57,7 +57,7 @@ class Bounds:
         )
         if kind not in self._known:
             most = replace(request, modes=request.modes or model.grid.n_active, energy=None)
-            self._known[kind] = _cost(case, lambda copy: plan(covariance(copy, outline=True), most))
+            self._known[kind] = _cost(case, lambda copy: plan(covariance(copy, untabulated=True), most))
         return self._known[kind]
 
 
@@ -68,7 +68,7 @@ def _cost(case: Case, planner: Callable[[Model], Plan]) -> Cost:
     draws = storage.samples or case.analysis  # we assume that an analysis needs what drawing fields does
     try:
         _, modes, memory, seconds, held, compact = planner(model)
-        kriging = covariance(model, outline=True).memory if model.observations and draws else 0
+        kriging = covariance(model, untabulated=True).memory if model.observations and draws else 0
     except Exception:  # a user's kernel that raises must fail its own case, when that is solved, and no other
         modes = case.request.modes or 1
         memory = 0

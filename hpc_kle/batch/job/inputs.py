@@ -22,7 +22,7 @@ from hpc_kle.errors import InputError, did_you_mean, items, number
 from hpc_kle.formats.paths import as_path
 from hpc_kle.formats.readers.data import read_data
 from hpc_kle.formats.readers.read import read_field, read_grid
-from hpc_kle.grid import Grid, builtin_name, placement
+from hpc_kle.grid import Grid, builtin_name
 from hpc_kle.mesh import restored_domain
 from hpc_kle.trend import WORDS, Named
 
@@ -111,7 +111,7 @@ class Inputs:
             return {"values": np.array(read_field(paths, grid, key))}  # a copy, as a .npy file is only mapped
 
         true_cells = [grid.geometry.digest] if grid.geometry else []  # they decide which polygon holds a cell
-        return self._once([key, files, grid.shape, _place(grid), *true_cells], read)["values"]
+        return self._once([key, files, grid.shape, grid.place(), *true_cells], read)["values"]
 
     @property
     def nbytes(self) -> int:
@@ -147,16 +147,16 @@ def build_grid(keys: Keys, folder: Path) -> tuple[Domain, Keys]:
                 "and mask."
             )
         place = {
-            key: value for key, value in _place(grid).items() if key in ("spacing", "origin", "rotation")
+            key: value for key, value in grid.place().items() if key in ("spacing", "origin", "rotation")
         }
-        return grid, plain({"mask": _label(grid), "shape": grid.shape, **place})
+        return grid, plain({"mask": grid.label(), "shape": grid.shape, **place})
     mask = options.pop("mask", "box")
     shown = plain(options)
     if isinstance(mask, np.ndarray):
         for key in options.keys() & {"active", "invert", "order", "distances"}:
             raise InputError(f"{key} serves mask files. With an array, pass the booleans that you mean.")
         grid = Grid(options.pop("shape", mask.shape), mask=mask, **options)
-        shown["mask"] = _label(grid)
+        shown["mask"] = grid.label()
     elif not all(isinstance(path, str | os.PathLike) for path in items(mask)):
         raise InputError(
             f"mask is {mask!r}, but must be a built-in name, a path, or one path for each layer."
@@ -198,15 +198,3 @@ def _path(key: str, path: Any, folder: Path) -> Path:
 def _mask_paths(mask: Any, folder: Path) -> Path | list[Path]:
     paths = [_path("mask", path, folder) for path in items(mask)]
     return paths if isinstance(mask, list | tuple) else paths[0]
-
-
-def _place(grid: Domain) -> Keys:
-    """What tells a grid or a mesh from another of its shape."""
-    return placement(grid) if isinstance(grid, Grid) else {"mesh": grid.identity(), "crs": grid.crs}
-
-
-def _label(grid: Domain) -> str:
-    """The key `mask` as a store shows it, for cells that came from no file."""
-    if isinstance(grid, Grid):
-        return f"array-{hashlib.sha256(grid.mask.tobytes()).hexdigest()[:8]}"
-    return f"mesh-{grid.identity()[-1][:8]}"

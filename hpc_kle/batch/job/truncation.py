@@ -11,7 +11,7 @@ from hpc_kle.eigen.spectrum import guess_modes
 from hpc_kle.expansion import ENOUGH
 from hpc_kle.operator.assembly import covariance
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.resources import available_memory
+from hpc_kle.runtime.resources import available_memory
 
 _REMEDY = "Set tail = true for whole fields, or ask for more modes."
 # The forecast looks at this many cases, and for each builds a dense matrix with at most this many cells and
@@ -55,7 +55,7 @@ def _falls_short(case: Case) -> bool:
     modes = case.request.modes or case.grid.n_active
     if energy >= ENOUGH and modes == case.grid.n_active:
         return False
-    if covariance(model, outline=True).memory > available_memory():
+    if covariance(model, untabulated=True).memory > available_memory():
         return energy < ENOUGH
     matrix = covariance(model)
     if matrix.removed <= _MOST_DATA:

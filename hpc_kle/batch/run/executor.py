@@ -34,7 +34,7 @@ from hpc_kle.errors import InputError, KLEWarning
 from hpc_kle.expansion import SAMPLE_BATCH, Expansion, model_of
 from hpc_kle.formats.hdf5.container import require_version, write_entries, writing
 from hpc_kle.formats.hdf5.expansion import write_expansion
-from hpc_kle.operator.team import library_threads
+from hpc_kle.runtime.team import library_threads
 from hpc_kle.solving import solve_model
 
 # SLURM signals a job's processes one by one, so a simulator can die of a stop before we hear of it. So a case

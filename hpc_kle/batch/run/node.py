@@ -29,7 +29,7 @@ def node_memory() -> int:
     """The bytes that this node's ranks could still get. `ulimit -v` is left out, as it is per process."""
     import psutil  # imported late, so that a rank can start its server first
 
-    from hpc_kle import resources
+    from hpc_kle.runtime import resources
 
     own = psutil.Process().memory_info().rss
     limits = [limit - own for limit in resources.slurm_limit()]

@@ -33,7 +33,7 @@ from hpc_kle.batch.store.index import current_records, plan_store
 from hpc_kle.batch.store.layout import Layout, store_path
 from hpc_kle.batch.store.records import Record
 from hpc_kle.errors import InputError, format_bytes, warn
-from hpc_kle.resources import PROCESS_BYTES
+from hpc_kle.runtime.resources import PROCESS_BYTES
 
 # Safety factors on a case's estimated memory, chosen by judgement. The larger is for cases that give
 # `energy`, where even the number of modes is a guess.

@@ -13,7 +13,7 @@ from pathlib import Path
 from hpc_kle.batch.process import thread_limits
 from hpc_kle.errors import warn
 
-COMPILE = "from hpc_kle.operator.jit import warm_cache; warm_cache()"
+COMPILE = "from hpc_kle.runtime.jit import warm_cache; warm_cache()"
 _PATIENCE = 600.0  # seconds; compiling takes under a minute
 
 

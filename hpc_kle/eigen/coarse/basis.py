@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from hpc_kle import operator
+from hpc_kle import runtime
 from hpc_kle.eigen.coarse.tiles import TileBasis, Tiling
 from hpc_kle.modes import Basis
 
@@ -59,7 +59,7 @@ class CoarseBasis(Basis):
                 tiles.lift(short[places], lifted, box)
                 field[cells] += lifted
             if self.rests:
-                operator.blocks.block_products(field, short[self.tiled :], *self.rests, True)
+                runtime.blocks.block_products(field, short[self.tiled :], *self.rests, True)
             for weight, rest in zip(short[self.tiled + self.count :], self.drift, strict=True):
                 field += weight * rest
             field[self.exact] = fixed
@@ -70,7 +70,7 @@ class CoarseBasis(Basis):
             if self.rests:
                 field = np.array(field, float)
                 field[self.exact] = 0
-                operator.blocks.block_products(field, short[self.tiled :], *self.rests, False)
+                runtime.blocks.block_products(field, short[self.tiled :], *self.rests, False)
             for tiles, cells, places in self.zones:
                 short[places] = tiles.restrict(field[cells])
             short[self.tiled + self.count :] = self.drift @ field

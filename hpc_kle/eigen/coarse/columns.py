@@ -12,7 +12,7 @@ import numpy as np
 
 from hpc_kle.eigen.coarse.tile_product import continued
 from hpc_kle.eigen.coarse.tiles import TileBasis, along_axes, by_tile
-from hpc_kle.operator.table import Toeplitz
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
 
 _SAMPLES = 4  # columns whose rests are computed everywhere
 _ALL_KEPT = 2**17  # entries; smaller columns are kept exactly, as that costs little

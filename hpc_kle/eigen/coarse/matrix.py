@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from hpc_kle import operator
+from hpc_kle import runtime
 from hpc_kle.eigen.coarse.basis import CoarseBasis, Rests, Tiled, tiled_zones
 from hpc_kle.eigen.coarse.columns import Columns
 from hpc_kle.eigen.coarse.tile_product import TileProduct
@@ -25,9 +25,9 @@ from hpc_kle.operator.composite import Weighted, Zoned, stationary_parts
 from hpc_kle.operator.conditioned import Conditioned
 from hpc_kle.operator.kriging import Kriging
 from hpc_kle.operator.matrix import Matrix, Operator
-from hpc_kle.operator.table import Toeplitz
-from hpc_kle.operator.team import Team
-from hpc_kle.resources import ALWAYS_FITS, available_memory
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
+from hpc_kle.runtime.resources import ALWAYS_FITS, available_memory
+from hpc_kle.runtime.team import Team
 
 _BATCH = 8  # vectors in one product
 _CHUNK = 2**21  # entries of a temporary array
@@ -241,14 +241,14 @@ class Coarse(Matrix):
         few = len(rows) <= 2 * _BATCH
         if self._kriging:
             fitted = self._fitted
-            dots = operator.blocks.inner(rows, fitted, 0, tiled) if few else rows[:, :tiled] @ fitted.T
+            dots = runtime.blocks.inner(rows, fitted, 0, tiled) if few else rows[:, :tiled] @ fitted.T
             rows[:, tiled:] = self._kriging.update(dots + rows[:, tiled:])
         for some in (slice(first, first + _BATCH) for first in range(0, len(rows), _BATCH)):
             for zone, product in zip(self.basis.zones, self._products, strict=True):
                 x = _by_tile(zone, rows[some])
                 x[...] = product(x)
         if self._kriging and few:
-            operator.blocks.subtract(rows, -rows[:, tiled:], fitted, 0, tiled)
+            runtime.blocks.subtract(rows, -rows[:, tiled:], fitted, 0, tiled)
         elif self._kriging:
             rows[:, :tiled] += rows[:, tiled:] @ fitted
         return rows

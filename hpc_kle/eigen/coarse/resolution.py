@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from hpc_kle import rates
 from hpc_kle.eigen.coarse.tiles import Tiling, polynomials
 from hpc_kle.eigen.spectrum import spectral_density
-from hpc_kle.operator.table import Toeplitz
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
+from hpc_kle.runtime import rates
 
 _BAND = 1.19  # the ratio between the edges of a band of frequencies
 _MOST_DEGREES = (48, 24, 12)  # along one axis, in 1-D, 2-D and 3-D

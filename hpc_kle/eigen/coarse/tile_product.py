@@ -16,10 +16,11 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hpc_kle import operator, rates
+from hpc_kle import runtime
 from hpc_kle.eigen.coarse.tiles import Tiling
-from hpc_kle.operator.table import Toeplitz
-from hpc_kle.operator.team import Team
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
+from hpc_kle.runtime import rates
+from hpc_kle.runtime.team import Team
 
 _CACHED = 2**14  # numbers that are transformed at a time, so that they stay in cache
 _DEGREE = 10  # of the polynomial that continues the kernel's table
@@ -178,4 +179,4 @@ class TileProduct:
 
     def _turn(self, x: np.ndarray, sign: float) -> None:
         for pair, odd in enumerate(self._odd):
-            operator.blocks.turn_odd(x.reshape(len(x) << pair, -1, len(odd)), odd, sign)
+            runtime.blocks.turn_odd(x.reshape(len(x) << pair, -1, len(odd)), odd, sign)

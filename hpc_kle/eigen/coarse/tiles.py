@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
-from hpc_kle import operator
+from hpc_kle import runtime
 
 _CACHED = 2**15  # cells that are lifted at a time
 
@@ -141,7 +141,7 @@ class TileBasis:
         for tiles, runs, done in self._slabs:
             cells = box[: len(x[tiles]) * len(basis) * after]
             np.matmul(basis, x[tiles], out=cells.reshape(-1, len(basis), after))
-            operator.blocks.gather_runs(cells, runs, out[done:])
+            runtime.blocks.gather_runs(cells, runs, out[done:])
         if self.scale is not None:
             out *= self.scale
 

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_kle import rates
-from hpc_kle.eigen import basis
+from hpc_kle.eigen import algebra
 from hpc_kle.eigen.coarse.matrix import Coarse, common_nugget, parts_of
 from hpc_kle.eigen.coarse.resolution import Choice, Spectra
 from hpc_kle.eigen.routes import Context, Goal, Route, UnresolvedError
@@ -22,7 +21,8 @@ from hpc_kle.errors import InputError
 from hpc_kle.modes import CompactModes, DenseModes, Vectors, as_rows
 from hpc_kle.operator.conditioned import Conditioned
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.operator.table import Toeplitz
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
+from hpc_kle.runtime import rates
 
 _SMALLEST = 1e-9  # of λ₁: below this the lift's 1/λ magnifies round-off too much
 _TIGHTEST_TOL = 1e-12
@@ -170,7 +170,7 @@ def _leading_mode(matrix: Conditioned, context: Context) -> tuple[float, float]:
     small = np.zeros((_POWERS, _POWERS))
     for step in range(_POWERS):
         image = context.tally.multiply(operator, rows[step, None], rows[step + 1, None])
-        small[step, : step + 1] = basis.remove(image, rows[: step + 1], context.team)
+        small[step, : step + 1] = algebra.remove(image, rows[: step + 1], context.team)
         image /= np.linalg.norm(image) or 1.0
     values, vectors = np.linalg.eigh(small)
     mode = vectors[None, :, -1] @ rows[:-1]
@@ -235,7 +235,7 @@ class Reduced:
             compact = CompactModes(coarse.basis, DenseModes(coefficients.T))
             rows: Vectors = compact
             if coarse.removed and _skew(compact) > _MOST_SKEW:  # close data under a smooth kernel cost digits
-                basis.cholesky_qr(rows := as_rows(rows), team)
+                algebra.cholesky_qr(rows := as_rows(rows), team)
         tally.tell("checking against the true matrix", count, count)
         residuals = residual_bounds(rows, values, 0.9 * limit, operator, self._context)
         if not residuals.max() <= 0.9 * limit:

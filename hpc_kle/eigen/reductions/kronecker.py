@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from hpc_kle import rates
 from hpc_kle.eigen.accuracy import EPS, ROUND_OFF, Accuracy
 from hpc_kle.eigen.coarse.tiles import along_axes
 from hpc_kle.eigen.routes import Context, Goal, Planner, Route
 from hpc_kle.modes import Basis, CompactModes, DenseModes, Vectors, as_rows, stays_compact
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.operator.table import Toeplitz
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
+from hpc_kle.runtime import rates
 
 _LEAST_CELLS = 100  # on fewer, trials found LAPACK as quick
 

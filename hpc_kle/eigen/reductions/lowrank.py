@@ -12,8 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from hpc_kle import rates
-from hpc_kle.eigen import basis
+from hpc_kle.eigen import algebra
 from hpc_kle.eigen.accuracy import ROUND_OFF, Accuracy
 from hpc_kle.eigen.reductions.kronecker import axis_matrices
 from hpc_kle.eigen.routes import Context, Eigenpairs, Fallback, Goal, Planner, Route, UnsuitableError
@@ -21,8 +20,9 @@ from hpc_kle.eigen.solvers import block, dense
 from hpc_kle.eigen.spectrum import guess_rank
 from hpc_kle.modes import as_rows
 from hpc_kle.operator.matrix import EPS, Matrix, Operator
-from hpc_kle.operator.table import Toeplitz
-from hpc_kle.operator.team import Team
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
+from hpc_kle.runtime import rates
+from hpc_kle.runtime.team import Team
 
 _SMALLEST = 1e-11  # of λ₁: below this the lift's 1/√λ magnifies round-off beyond repair
 _SKEWED = 2e-3  # of λ₁: below this the lifted vectors are no longer orthogonal to 1e-13
@@ -180,7 +180,7 @@ class LowRank:
             # The error of a small mode lies along the large ones, so orthogonalising in order removes it.
             sound = int(np.count_nonzero(values >= _SKEWED * values[0]))
             if sound < count:
-                basis.remove(rows[sound:], rows[:sound], self._context.team)
-                basis.cholesky_qr(rows[sound:], self._context.team)
+                algebra.remove(rows[sound:], rows[:sound], self._context.team)
+                algebra.cholesky_qr(rows[sound:], self._context.team)
         # What is left of G's residual lies along smaller modes, which the lift does not magnify.
         return rows, errors + self._dropped + 8 * EPS * values[0]

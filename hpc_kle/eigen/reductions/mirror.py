@@ -21,7 +21,7 @@ from hpc_kle.eigen.routes import Context, Goal, Planner, Route
 from hpc_kle.eigen.solvers import dense
 from hpc_kle.modes import Basis, Modes, Vectors, as_rows, stays_compact
 from hpc_kle.operator.matrix import Matrix
-from hpc_kle.operator.table import Toeplitz
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
 
 _CACHED = 2**16  # cells that are unfolded at a time
 

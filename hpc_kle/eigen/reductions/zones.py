@@ -29,7 +29,7 @@ def plan(matrix: Matrix, goal: Goal, planner: Planner) -> Route | None:
     memory = max(
         sum(part.memory for part in parts), kept + 8 * goal.pairs * (goal.pairs if stays else matrix.size)
     )
-    start = partial(Zones, matrix, parts, shares)
+    start = partial(ZonePairs, matrix, parts, shares)
     seconds = sum(part.seconds for part in parts)
     compact = kept + 8 * (goal.pairs**2 + matrix.size) if stays else None
     return Route("zones", start, memory, seconds, parts, compact=compact, storable=stays)
@@ -56,7 +56,7 @@ class _Zone:
         return rows, self._unit * residuals
 
 
-class Zones:
+class ZonePairs:
     """The best modes over all zones."""
 
     def __init__(self, matrix: Zoned, parts: tuple[Route, ...], shares: list[int], context: Context) -> None:

@@ -11,13 +11,13 @@ import inspect
 
 import numpy as np
 
-from hpc_kle import rates
-from hpc_kle.eigen import basis
+from hpc_kle.eigen import algebra
 from hpc_kle.eigen.accuracy import ROUND_OFF
 from hpc_kle.eigen.routes import Context, Eigenpairs, Fallback, Goal, Route, UnsuitableError
 from hpc_kle.eigen.solvers.dense import Dense
 from hpc_kle.errors import ConvergenceError, InputError
 from hpc_kle.operator.matrix import EPS, Matrix, Operator
+from hpc_kle.runtime import rates
 
 _LOOSEST = 1e-6  # one start vector needs this to tell close eigenvalues apart
 _RESTARTS = (300, 20_000)  # with the usual basis, and then with a wider one
@@ -124,7 +124,7 @@ class Arpack:
         missing = wanted - len(self._values)
         count = missing if missing > 0 else min(wanted - self._certain, 1 - missing)
         rows = np.ascontiguousarray(self._deflate(self._run(count)))
-        basis.cholesky_qr(rows, self._context.team)  # many restarts wear their orthogonality down
+        algebra.cholesky_qr(rows, self._context.team)  # many restarts wear their orthogonality down
         values = np.empty(count)
         residuals = np.empty(count)
         for i, row in enumerate(rows):

@@ -2,15 +2,15 @@
 
 import itertools
 
-from hpc_kle import rates
 from hpc_kle.eigen.routes import Context, Eigenpairs, Fallback, Goal, Route
 from hpc_kle.eigen.solvers.dense import Dense
 from hpc_kle.eigen.solvers.lanczos import BlockLanczos, Tactics, basis_rows
 from hpc_kle.eigen.spectrum import guess_range
 from hpc_kle.operator.composite import stationary_parts
 from hpc_kle.operator.matrix import EPS, Matrix
-from hpc_kle.operator.scattered import Scattered
-from hpc_kle.operator.table import Toeplitz
+from hpc_kle.operator.multipole.matrix import MeshMatrix
+from hpc_kle.operator.toeplitz.matrix import Toeplitz
+from hpc_kle.runtime import rates
 
 # The filter and partial reorthogonalisation save time on long bases, but cost digits. The limits for
 # using them were chosen by trial.
@@ -45,14 +45,14 @@ def _tactics(matrix: Matrix, goal: Goal) -> Tactics:
     repeats = _block_for_repeats(guide, count) if symmetric and isinstance(guide, Toeplitz) else 0
     block = max(block_size(count), repeats, matrix.least_block)
     small = count < _LEAST_PAIRS or count * matrix.size < _LEAST_ENTRIES
-    if small or tol < _TIGHTEST_TOL or not isinstance(guide, Toeplitz | Scattered):
+    if small or tol < _TIGHTEST_TOL or not isinstance(guide, Toeplitz | MeshMatrix):
         return Tactics(block)
     # n data lower λ_k at most to λ_(k+n). Spread over the domain, they bring λ₁ down to about λ_(n/10).
     first, last = guess_range(guide, matrix.removed // 10, count + matrix.removed)
     if last * min(tol, 1e-9) < _SPARE_ROUND_OFF * EPS * first:
         return Tactics(block)
     # The filter takes a second product, which may cost too much. On a mesh it always does.
-    if isinstance(guide, Scattered) or 4 * rates.FLOP * count * matrix.size <= matrix.seconds:
+    if isinstance(guide, MeshMatrix) or 4 * rates.FLOP * count * matrix.size <= matrix.seconds:
         # Data flatten the top of the spectrum, so its pairs need a longer basis.
         return Tactics(block, partial=True, spare=min(count, matrix.removed // 2))
     # The shift must lie below the last eigenvalue. A scattered mask can lower that by its share of the box.

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import scipy
 
-from hpc_kle import rates
 from hpc_kle.eigen.routes import Context, Goal, Route
 from hpc_kle.operator.matrix import Matrix
+from hpc_kle.runtime import rates
 
 # These were chosen by trial.
 _CROSSOVERS = ((100, 4.0), (350, 2.2))  # LAPACK beats block Lanczos where size < a + b · count for both

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpc_kle.eigen import basis
+from hpc_kle.eigen import algebra
 from hpc_kle.eigen.accuracy import EPS
 from hpc_kle.eigen.routes import Context
 from hpc_kle.eigen.solvers import dense
@@ -66,7 +66,7 @@ class Krylov:
         self.rows[:block] -= 0.5
         if roots is not None:  # what is left of the start in a small cell is later divided by its root
             self.rows[:block] *= roots
-        basis.orthonormalise(self.rows[:block], self.rows[:0], 0.0, self._rng, context.team)
+        algebra.orthonormalise(self.rows[:block], self.rows[:0], 0.0, self._rng, context.team)
 
     @property
     def steps_left(self) -> int:
@@ -103,11 +103,11 @@ class Krylov:
         new = slice(k + b, k + 2 * b)
         self._multiply(self.rows[old], self.rows[new])
         with self._context.tally.timing("orthogonalisation"):
-            diagonal = basis.remove(self.rows[new], self.rows[self._coupled : k + b], team)[:, -b:]
+            diagonal = algebra.remove(self.rows[new], self.rows[self._coupled : k + b], team)[:, -b:]
             self._t[old, old] = diagonal
             self.norm = max(self.norm, diagonal.max())
             at_risk = self._rows_at_risk if self._partial else None
-            factor = basis.orthonormalise(
+            factor = algebra.orthonormalise(
                 self.rows[new], self.rows[: k + b], EPS * self.norm, self._rng, team, at_risk
             )
         self._t[new, old] = factor.T
@@ -140,7 +140,7 @@ class Krylov:
         """Overwrite the first rows with these Ritz vectors."""
         with self._context.tally.timing("eigenvectors"):
             negligible = 1e-14 if self._partial else 0.0
-            basis.recombine(ritz, self.rows[: self.known], self._context.team, negligible)
+            algebra.recombine(ritz, self.rows[: self.known], self._context.team, negligible)
 
     def restart(self, values: np.ndarray, ritz: np.ndarray) -> None:
         """Shrink V to these Ritz vectors."""

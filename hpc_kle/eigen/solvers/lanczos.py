@@ -18,13 +18,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hpc_kle.eigen import basis
+from hpc_kle.eigen import algebra
 from hpc_kle.eigen.accuracy import EPS, ROUND_OFF
 from hpc_kle.eigen.routes import Context, UnsuitableError
 from hpc_kle.eigen.solvers.krylov import Krylov
 from hpc_kle.errors import ConvergenceError, InputError, format_bytes
 from hpc_kle.operator.matrix import Operator
-from hpc_kle.resources import available_memory
+from hpc_kle.runtime.resources import available_memory
 
 _MAX_RESTARTS = 5_000
 _DENSE_FITS = 2_000  # cells whose dense solve needs no memory to speak of
@@ -65,7 +65,7 @@ def _multiply(
     """A product with K, or with K (K - c) where c is `shift`."""
     context.tally.multiply(operator, rows, out)
     if shift is not None:
-        basis.subtract(out, shift * np.eye(len(rows)), rows, context.team)
+        algebra.subtract(out, shift * np.eye(len(rows)), rows, context.team)
         context.tally.multiply(operator, out, out)
 
 
@@ -102,7 +102,7 @@ class BlockLanczos:
         assert self._krylov is not None
         rows = self._krylov.finish(self._ritz[:count])
         if self._skewed:
-            basis.cholesky_qr(rows, self._context.team)
+            algebra.cholesky_qr(rows, self._context.team)
         return rows, self._residuals[:count]
 
     def _widen(self, count: int) -> None:
@@ -223,8 +223,8 @@ class BlockLanczos:
                 self._values = np.minimum.accumulate(self._unfilter(thetas, krylov.norm)[0])
             signs = np.random.default_rng(0).choice([-1.0, 1.0], len(ritz))
             mixed = np.zeros((2, self.size))
-            basis.subtract(mixed, -np.stack([signs, signs * self._values]) @ ritz, rows, team)
-            skew = np.abs(ritz @ basis.inner(mixed[:1], rows, team)[0] - signs).max()
+            algebra.subtract(mixed, -np.stack([signs, signs * self._values]) @ ritz, rows, team)
+            skew = np.abs(ritz @ algebra.inner(mixed[:1], rows, team)[0] - signs).max()
         defect = np.linalg.norm(self._context.tally.multiply(self._operator, mixed[:1])[0] - mixed[1])
         top = accuracy.top(self._values)
         self._skewed = skew > _MOST_SKEW

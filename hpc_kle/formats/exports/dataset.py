@@ -14,8 +14,8 @@ from hpc_kle.formats.exports.names import Labels
 from hpc_kle.formats.exports.rasters import parse_crs
 from hpc_kle.formats.extras import library
 from hpc_kle.grid import Grid
-from hpc_kle.map_box import map_box
-from hpc_kle.resources import require_memory
+from hpc_kle.resampling.map_box import map_box
+from hpc_kle.runtime.resources import require_memory
 
 if TYPE_CHECKING:
     from hpc_kle.expansion import Expansion
@@ -34,8 +34,7 @@ def to_xarray(kle: "Expansion") -> Any:
     require_memory(8 * kle.n_modes * grid.mask.size, task, "Truncate the expansion first")
     modes = grid.unpack(kle.eigenvectors.T)
     attributes = _field_attributes(grid)
-    if isinstance(grid, Grid):
-        box = map_box(grid)
+    if box := map_box(grid):
         axes = _dimensions(box.grid)
         coordinates = _coordinates(box.grid)
         place = _place(box.grid)

@@ -7,9 +7,9 @@ from typing import TextIO
 
 import numpy as np
 
-from hpc_kle.coordinates import axis_directions
 from hpc_kle.errors import InputError, warn
 from hpc_kle.geometry.base import Geometry, ends
+from hpc_kle.geometry.coordinates import axis_directions
 from hpc_kle.geometry.corner_points import CornerPoints
 from hpc_kle.grid import Grid
 

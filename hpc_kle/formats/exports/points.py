@@ -8,9 +8,9 @@ import numpy as np
 from hpc_kle.data import name_rows
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, warn
-from hpc_kle.fields.resample import apply, blocks, none_found
 from hpc_kle.formats.atomic import check_target
 from hpc_kle.formats.exports.write import FORMATS, Writer
+from hpc_kle.resampling.resample import apply, blocks, none_found
 
 _FORMATS = ("npy", "csv", "modflow")
 

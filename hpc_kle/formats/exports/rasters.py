@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hpc_kle.coordinates import axis_directions
 from hpc_kle.errors import InputError, warn
 from hpc_kle.formats.extras import MissingLibraryError, library
 from hpc_kle.formats.raster import to_map
+from hpc_kle.geometry.coordinates import axis_directions
 from hpc_kle.grid import Grid
 
 

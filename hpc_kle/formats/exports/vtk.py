@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_kle.coordinates import axis_directions
 from hpc_kle.domain import Domain
 from hpc_kle.geometry.base import Geometry
+from hpc_kle.geometry.coordinates import axis_directions
 from hpc_kle.geometry.elements import Elements
 from hpc_kle.geometry.search import signed_areas
 from hpc_kle.grid import Grid

@@ -23,9 +23,8 @@ from hpc_kle.formats.exports.vtk import Unstructured, write_vti
 from hpc_kle.formats.npy import write_npy
 from hpc_kle.formats.paths import as_path
 from hpc_kle.formats.raster import NODATA, as_fields, to_map
-from hpc_kle.grid import Grid, check_grid
-from hpc_kle.map_box import MapBox, map_box
-from hpc_kle.resources import require_memory
+from hpc_kle.resampling.map_box import MapBox, map_box
+from hpc_kle.runtime.resources import require_memory
 
 
 class Format(NamedTuple):
@@ -170,7 +169,7 @@ class Writer:
     def _checked_format(self, format: str | None) -> str:
         chosen = format_of(self.path, format)
         grid = self.grid
-        if chosen in _ON_THE_MAP and not isinstance(grid, Grid):
+        if chosen in _ON_THE_MAP and not self._map_box:
             raise InputError(
                 f"{self.path.name} would need equal cells, as all {chosen} files do, but this is a Mesh. "
                 "Write .vtu, .csv, .npy or the model's own arrays, or resample the fields to a Grid."
@@ -180,7 +179,7 @@ class Writer:
                 "GRDECL needs cells in rows and columns, and this mesh has none. Write .vtu, .csv or MODFLOW "
                 "arrays (.ref), or resample the fields to a Grid."
             )
-        if chosen == "csv" and isinstance(grid, Grid) and not grid.geometry:
+        if chosen == "csv" and grid.plain_box():
             raise InputError("CSV has a row for each point. Give --points FILE, or use .npy, .asc or .ref.")
         if grid.ndim > 3 and FORMATS[chosen].holds != "stack":
             raise InputError(f"The grid has {grid.ndim} axes, but {chosen} holds at most 3. Use .npy.")
@@ -197,8 +196,14 @@ class Writer:
         return chosen
 
     @cached_property
+    def _map_box(self) -> MapBox | None:
+        return map_box(self.grid)
+
+    @property
     def _box(self) -> MapBox:
-        return map_box(check_grid(self.grid))
+        """The box for a format that needs one. `_checked_format` has refused such formats for a mesh."""
+        assert self._map_box
+        return self._map_box
 
     @cached_property
     def _unstructured(self) -> Unstructured:
@@ -214,8 +219,8 @@ class Writer:
         if self.format != "grdecl":
             return self.write([np.ones(grid.shape)], None)
         with replacing(self.path, overwrite=self.overwrite) as temporary:
-            if isinstance(grid, Grid) and self._box.exact and self._box.grid == grid:
-                write_grid(temporary, grid)
+            if (box := self._map_box) and box.exact and box.grid == grid:
+                write_grid(temporary, box.grid)
             elif grid.geometry:
                 write_true_grid(temporary, grid.geometry, grid.mask)
             else:

@@ -18,7 +18,7 @@ from hpc_kle.errors import InputError, warn
 from hpc_kle.formats.hdf5.container import DamagedFileError, Entries, reading, write_entries, writing
 from hpc_kle.geometry.base import Geometry
 from hpc_kle.geometry.kinds import Absent, restored_geometry
-from hpc_kle.mesh import Mesh, restored_domain
+from hpc_kle.mesh import restored_domain
 
 T = TypeVar("T")
 
@@ -32,9 +32,9 @@ def share_cells(entries: Mapping[str, Any], grid: Domain, store: Path, *, modes:
     kept = dict(entries)
     if grid.geometry:
         _share(kept, grid.geometry.stored(), store, grid.geometry.digest)
-    if isinstance(grid, Mesh) and not modes:
+    if "centres" in kept and not modes:
         kept["mesh_digest"] = digest = grid.identity()[-1]
-        _share(kept, {"centres": grid.centres, "volumes": grid.volumes}, store, digest)
+        _share(kept, {name: kept[name] for name in ("centres", "volumes")}, store, digest)
     return kept
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from hpc_kle.errors import InputError
-from hpc_kle.formats.text import decode, read_text, require_memory
+from hpc_kle.formats.text import decode, read_text, require_room_for
 
 # The raster drivers that read a file's own cells. The others include clients of web services.
 _DRIVERS = (
@@ -143,7 +143,7 @@ def outline_source(path: Path) -> Path | bytes | str:
                         if _SERVICE.search(file.read(_HEAD).partition(b"\0")[0]):
                             raise _refusal(path, _ELSEWHERE, _COPY_OUTLINE)
                 return path.absolute()
-            require_memory(path, 16 * members[0].file_size)
+            require_room_for(path, 16 * members[0].file_size)
             suffix = Path(members[0].filename).suffix.lower()
             content = archive.read(members[0])
     except (OSError, zipfile.BadZipFile, NotImplementedError) as error:

@@ -13,7 +13,7 @@ import numpy as np
 from hpc_kle.errors import InputError, warn
 from hpc_kle.formats.extras import library
 from hpc_kle.formats.raster import Point, Raster
-from hpc_kle.formats.text import require_memory
+from hpc_kle.formats.text import require_room_for
 
 _UPWARDS = ("z", "elevation", "height", "altitude")
 _LAYERS = ("layer", "layers", "lay", "nlay", "model_level_number")  # these count from the top
@@ -46,7 +46,7 @@ def read_netcdf(path: Path, part: str) -> Raster:
                 raise InputError(
                     f"{path} holds {', '.join(names) or 'no array'}. Choose one, as in {path}:NAME."
                 )
-            require_memory(path, 32 * stored[name].size)
+            require_room_for(path, 32 * stored[name].size)
             file = xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
             variable = file[name].load()
             variable = variable.copy(data=_valid_values(stored[name], variable.to_numpy()))

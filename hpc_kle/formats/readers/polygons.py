@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from hpc_kle.coordinates import cell_coordinates
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, warn
 from hpc_kle.formats.extras import library
 from hpc_kle.formats.raster import Raster, Shape, format_shape
 from hpc_kle.formats.readers.local import outline_source
-from hpc_kle.formats.text import require_memory
+from hpc_kle.formats.text import require_room_for
+from hpc_kle.geometry.coordinates import cell_coordinates
 from hpc_kle.grid import Grid, check_shape
 
 OUTLINES = (".shp", ".gpkg", ".fgb", ".kml", ".gml", ".zip")  # pyogrio turns these into GeoJSON
@@ -141,7 +141,7 @@ def rasterise(outline: Outline, shape: Shape | None, box: dict[str, Any]) -> Ras
         counts = np.divide(Grid((1, 1), sides).extent, Grid((1, 1), spacing=box["spacing"]).spacing)
         # The factor keeps round-off from adding a cell where the spacing divides the side exactly.
         shape = check_shape(np.ceil(counts * (1 - 1e-12)).tolist())
-    require_memory(path, 4 * math.prod(shape))
+    require_room_for(path, 4 * math.prod(shape))
     grid = Grid(
         shape, sides if box["spacing"] is None else box["extent"], spacing=box["spacing"], origin=corner
     )
@@ -160,8 +160,8 @@ def polygon_values(outline: Outline, grid: Domain, name: str) -> Raster:
     """
     path = outline.path
     content = outline.content
-    is_box = isinstance(grid, Grid) and grid.geometry is None
-    if grid.ndim < 2 or (is_box and grid.ndim > 2):
+    box = grid.plain_box()
+    if grid.ndim < 2 or (box and grid.ndim > 2):
         raise InputError(
             f"{path} holds polygons, but the grid has {format_shape(grid.shape)} cells. They need a 2-D "
             "grid, or a file for each layer."
@@ -169,7 +169,7 @@ def polygon_values(outline: Outline, grid: Domain, name: str) -> Raster:
     features = list(filter(_is_area, content.get("features", [content])))
     key = _property(path, features, name, outline.part)
     values = np.full(grid.shape, np.nan)
-    covered = partial(cover, grid=grid) if isinstance(grid, Grid) and is_box else _centres_within(grid)
+    covered = partial(cover, grid=box) if box else _centres_within(grid)
     for feature in features:
         values[covered(_polygons(feature))] = feature["properties"][key]
     if np.isnan(values).all():

@@ -13,7 +13,7 @@ from hpc_kle.errors import InputError, warn
 from hpc_kle.formats.extras import library
 from hpc_kle.formats.raster import Raster, Shape, from_map
 from hpc_kle.formats.readers.local import OFFLINE, open_raster
-from hpc_kle.formats.text import is_binary, require_memory
+from hpc_kle.formats.text import is_binary, require_room_for
 
 _ALWAYS = (".vrt", ".gxf", ".zmap", ".gtiff", ".jp2", ".nc")
 # People give these suffixes to text arrays too.
@@ -67,7 +67,7 @@ def _bands(path: Path, file: Any, part: str, shape: Shape | None) -> np.ndarray:
             f"{path} has {len(bands)} bands. Choose one, as in {path}:1. If they are layers, the top one "
             f"first, give shape ({file.width}, {file.height}, {len(bands)})."
         )
-    require_memory(path, 24 * len(bands) * file.width * file.height)
+    require_room_for(path, 24 * len(bands) * file.width * file.height)
     values = file.read(bands, masked=True).astype(float).filled(np.nan)
     values[np.abs(values) >= _NO_NUMBER] = np.nan
     for layer, band in zip(values, bands, strict=True):

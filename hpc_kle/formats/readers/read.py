@@ -12,8 +12,8 @@ from hpc_kle.formats.paths import as_path
 from hpc_kle.formats.raster import Raster, Wanted, format_shape
 from hpc_kle.formats.readers import modflow
 from hpc_kle.formats.readers.arrays import ORDERS
-from hpc_kle.formats.readers.fitting import fitted, read_file, read_layers, read_values, same_angle
 from hpc_kle.formats.readers.meshes import DISTANCES, mesh_of_box, mesh_of_cells
+from hpc_kle.formats.readers.on_cells import in_shape, read_file, read_layers, read_values, same_angle
 from hpc_kle.geometry.base import Geometry
 from hpc_kle.grid import Grid, PerAxis, builtin_name, check_shape
 from hpc_kle.mesh import Mesh
@@ -204,7 +204,7 @@ def _choice(name: str, value: str | None, choices: tuple[str, ...]) -> str | Non
 def _read_mask(source: Any, wanted: Wanted) -> tuple[str, Raster]:
     """The source's name for messages, and its content."""
     if modflow.is_flopy(source):
-        return modflow.FLOPY, fitted(modflow.FLOPY, modflow.read_flopy(source, wanted), wanted)
+        return modflow.FLOPY, in_shape(modflow.FLOPY, modflow.read_flopy(source, wanted), wanted)
     sources = items(source)
     if not sources or not all(isinstance(entry, str | os.PathLike) for entry in sources):
         raise InputError(

@@ -15,7 +15,7 @@ from hpc_kle.formats.raster import Raster, Shape, Wanted, format_shape
 from hpc_kle.formats.readers.cells import equal_cells
 from hpc_kle.formats.readers.eclipse.geometry import GEOMETRY, UNITS, from_deck, read_cells
 from hpc_kle.formats.readers.eclipse.keywords import Deck, Parsed
-from hpc_kle.formats.text import require_memory, to_number
+from hpc_kle.formats.text import require_room_for, to_number
 from hpc_kle.grid import check_shape
 
 BINARY = (".egrid", ".fegrid", ".bgrdecl")
@@ -142,7 +142,7 @@ def _values(deck: Deck | Parsed, name: str, shape: Shape | None) -> np.ndarray:
                 "it, or in the INIT file beside it" if deck.path.suffix.lower().endswith("egrid") else "it"
             )
             raise InputError(f"{deck.path} has no {name}. Name an array that is set in {where}.")
-        require_memory(deck.path, 24 * math.prod(full))
+        require_room_for(deck.path, 24 * math.prod(full))
         values = np.ones(math.prod(full))
     return from_deck(values.reshape(nz, ny, nx))
 

@@ -1,0 +1,317 @@
+"""Choosing how to draw a stationary field: the cheapest generator whose error is small enough.
+
+The choice depends on the grid and the kernel alone, never on the machine. It decides a seed's tails, so the
+order of the candidates must never change.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from hpc_kle.errors import InputError, warn
+from hpc_kle.fields.generator import Generator, Generators
+from hpc_kle.fields.on_grid import roots
+from hpc_kle.fields.on_grid.embedding import (
+    DENSE,
+    FOURIER,
+    JITTER,
+    NEGLIGIBLE,
+    NODES,
+    SPLIT,
+    Axis,
+    Embedding,
+    fast_period,
+)
+from hpc_kle.fields.on_grid.mixtures import stand_in
+from hpc_kle.fields.on_grid.multiscale import Multiscale, Step, plan_steps
+from hpc_kle.grid import Grid, bounding_box
+from hpc_kle.kernels.base import Kernel
+from hpc_kle.kernels.custom import precision
+from hpc_kle.kernels.registry import from_spec, is_built_in, stored_spec
+from hpc_kle.kernels.tabulated import Tabulated
+from hpc_kle.operator.toeplitz.lags import is_aligned, lag_table
+from hpc_kle.operator.toeplitz.matrix import Toeplitz, tabulate
+from hpc_kle.runtime.resources import require_memory
+
+# The promise to users: the largest error in the covariance of two cells, as a share of the variance.
+MOST_ERROR = 1e-6
+
+# The numbers below were chosen by trial. No benchmark sets them, and a change would alter seeds' fields.
+_STRONG = 0.02  # If the correlation across the box is above this, more padding seldom helps.
+_SMALL = 1000  # On so few cells, a Cholesky factor costs less than trying a second embedding.
+_MOST_ENTRIES = 2**28  # An embedding may hold so many numbers, or 64 for each cell if that is more.
+_LONGEST = 3.5  # The end of a kernel is looked for up to so many box lengths away.
+_ROUGH = (1.75, 3.0)  # The rough part of a split axis is cut off at so many box lengths, in two tries.
+_FEW_ENTRIES = 2**20  # A smaller embedding is not tried on slices first.
+_SLICE_MARGIN = 4  # A slice's error must be so many times too large, since its bound is not sharp.
+_TOLERANCES = (2e-8, 1e-12, 1e-18)  # Each part of the first, second and third multiscale sum errs by so much.
+_LEAST_PIVOT = 4e-15  # The most accurate Cholesky factor ends where so little variance is left.
+
+# Embeddings and the Lanczos root are older than the multiscale sum. So that seeds keep their fields, they
+# give way to it only where version 0.1.0 took over 4 GiB or about a minute, or on a large box.
+_MOST_BYTES = 2**32
+_MOST_BYTES_PER_CELL = 1024  # The second lets a very large box keep its plain embedding.
+_MOST_LANCZOS_WORK = 8e8  # In five trials on one machine, a minute's work was between 3e8 and this.
+_MOST_LANCZOS_CELLS = 100_000
+
+
+def _lags(axes: list[Axis]) -> int:
+    return math.prod(2 * axis.reach + 1 for axis in axes)
+
+
+def _entries(axes: list[Axis]) -> int:
+    return math.prod(axis.entries for axis in axes)
+
+
+def _profiles(table: np.ndarray, reach: list[int]) -> list[np.ndarray]:
+    """For each axis, the largest |kernel| over the other axes, at the displacements 0, 1, 2 and so on."""
+    others = [tuple(b for b in range(table.ndim) if b != a) for a in range(table.ndim)]
+    return [np.abs(table).max(axis=rest)[-1 - r :] for rest, r in zip(others, reach, strict=True)]
+
+
+class GridGenerators(Generators):
+    """A kernel's field on a grid, nugget included. `variance` is its value at displacement 0."""
+
+    def __init__(self, grid: Grid, kernel: Kernel) -> None:
+        self._grid = grid
+        self._kernel = kernel
+        self._mask = grid.mask[bounding_box(grid.mask)]
+        self._precision = precision(kernel, grid.ndim)
+        # The rounding of a single-precision kernel's values adds up in its spectrum.
+        self._most_error = max(MOST_ERROR, self._precision * math.sqrt(self._mask.size))
+        self.variance = float(kernel([0.0] * grid.ndim))
+
+    def __iter__(self) -> Iterator[Generator]:
+        found = self.embedding()
+        axes = found[0] if found else []
+        yield found[1] if found else self._without_embedding()
+        del found
+        if self._stand_in:
+            yield from filter(None, map(self._multiscale, _TOLERANCES[1:]))
+        else:
+            # The kernel is no longer cut off where it has died out, and no jitter is added.
+            whole = [
+                Axis(FOURIER, a.cells, fast_period(2 * a.cells - 1), a.cells - 1)
+                if a.kind == FOURIER and 0 < a.support < a.cells
+                else a
+                for a in axes
+            ]
+            if whole and (embedding := self._embedding(whole, jitter=0.0)):
+                yield embedding
+            if roots.may_have_short_factor(matrix := self._matrix(), NEGLIGIBLE):
+                yield roots.CholeskyRoot(matrix, self._most_error, _LEAST_PIVOT)
+
+    def _matrix(self) -> Toeplitz:
+        """The correlations within the box."""
+        matrix = tabulate(self._grid, self._kernel)
+        matrix.table[matrix.centre] = self.variance
+        matrix.table[...] /= self.variance
+        return matrix
+
+    def _without_embedding(self) -> Generator:
+        if self._multiscale_first and (generator := self._multiscale(_TOLERANCES[0])):
+            return generator
+        matrix = self._matrix()
+        most = self._most_error
+        if roots.may_have_short_factor(matrix, most):
+            if (root := roots.CholeskyRoot(matrix, most)).error <= most:
+                return root
+            del root
+        slow = self._mask.size > _MOST_LANCZOS_CELLS or roots.lanczos_work(matrix) > _MOST_LANCZOS_WORK
+        if slow and (generator := self._multiscale(_TOLERANCES[0])):
+            return generator
+        last_resort = roots.LanczosRoot(matrix, most)
+        slanted = " Its axes are not those of the grid." if any(matrix.signed) else ""
+        last_resort.warning = (
+            f"{self._kernel} has no circulant embedding on this grid.{slanted} Its tails are exact, but each "
+            "takes up to thousands of FFTs. A nugget or a shorter length would make them faster."
+        )
+        return last_resort
+
+    @cached_property
+    def _stand_in(self) -> Kernel | None:
+        """The built-in kernel that a multiscale sum draws."""
+        if isinstance(self._kernel, Tabulated):
+            return from_spec(self._kernel.stand_in["kernel"]) if self._kernel.stand_in else None
+        return stand_in(self._kernel, self._grid.spacing)
+
+    def _plan(self, tolerance: float) -> list[Step] | None:
+        if self._stand_in is None:
+            return None
+        return plan_steps(
+            self._stand_in, self._kernel.nugget, self._mask.shape, self._grid.spacing, tolerance
+        )
+
+    def _multiscale(self, tolerance: float) -> Multiscale | None:
+        if (steps := self._plan(tolerance)) is None:
+            return None
+        generator = Multiscale(steps, self._mask, self._matrix(), self._most_error)
+        return generator if generator.error <= self._most_error else None
+
+    def _too_large(self, axes: list[Axis]) -> bool:
+        """Whether the embedding took too much memory in version 0.1.0, which copied dense axes more often."""
+        per_entry = 24 if any(axis.kind == DENSE and axis.cells > 1 for axis in axes) else 16
+        return 16 * _lags(axes) + per_entry * _entries(axes) > max(
+            _MOST_BYTES, _MOST_BYTES_PER_CELL * self._mask.size
+        )
+
+    @cached_property
+    def _multiscale_first(self) -> bool:
+        """Whether a multiscale sum takes over from the first embedding that is too large."""
+        if isinstance(self._kernel, Tabulated):
+            return bool(self._kernel.stand_in and self._kernel.stand_in["first"])
+        return any(map(self._too_large, self._distinct_candidates())) and bool(self._plan(_TOLERANCES[0]))
+
+    def embedding(self) -> tuple[list[Axis], Embedding] | None:
+        """The first embedding that is accurate enough, if there is one."""
+        for axes in self._distinct_candidates():
+            if self._too_large(axes) and self._multiscale_first:
+                break
+            if not self._fails_on_a_slice(axes) and (embedding := self._embedding(axes)):
+                return axes, embedding
+        return None
+
+    def _embedding(self, axes: list[Axis], jitter: float = JITTER) -> Embedding | None:
+        """The embedding with these axes, if it is accurate enough."""
+        # The bytes for each number are rough counts of the copies that exist at once.
+        lags = math.prod(axis.reach + 1 for axis in axes) if is_aligned(self._kernel) else _lags(axes)
+        points = math.prod(axis.period or axis.cells for axis in axes)
+        tabulating = (12 if is_built_in(self._kernel) else 24) * lags
+        need = max(tabulating, 4 * lags + 10 * _entries(axes) + 20 * points)
+        require_memory(need, "Drawing the tail", "Use a coarser grid")
+        if (table := self._correlations([axis.reach for axis in axes])) is None:
+            return None
+        long = [axis for axis in axes if axis.cells > 1] or axes[:1]
+        table = table.reshape([n for n, a in zip(table.shape, axes, strict=True) if a.cells > 1] or [1])
+        mask = self._mask.reshape([axis.cells for axis in long])
+        embedding = Embedding(table, long, mask, self._most_error, jitter)
+        return embedding if embedding.error <= self._most_error else None
+
+    def _fails_on_a_slice(self, axes: list[Axis]) -> bool:
+        """Whether the embedding fails already on a slice through the box, which is far cheaper to try.
+
+        A slice of the box's field is a field on the slice. So the box needs at least as much variance added
+        as the slice does to make its spectrum positive.
+        """
+        long = [a for a, axis in enumerate(axes) if axis.cells > 1]
+        most = _SLICE_MARGIN * self._most_error
+        if len(long) < 3 or _entries(axes) < _FEW_ENTRIES:
+            return False
+        for kept in itertools.combinations(long, 2):
+            table = self._correlations([axis.reach * (a in kept) for a, axis in enumerate(axes)])
+            if table is None:
+                return True
+            table = table.reshape([table.shape[a] for a in kept])
+            mask = np.ones((1, 1), bool)
+            if Embedding(table, [axes[a] for a in kept], mask, most).error > most:
+                return True
+        return False
+
+    def storable_kernel(self, conditioned: bool) -> Tabulated:
+        axes = None
+        try:
+            axes = found[0] if (found := self.embedding()) else None
+        except (InputError, MemoryError) as error:
+            warn(f"The file may give other tails for a seed than the expansion that is being saved. {error}")
+        reach = [max(n - 1, axes[a].reach if axes else 0) for a, n in enumerate(self._mask.shape)]
+        table = lag_table(self._kernel, self._grid.spacing, reach)
+        recipe = None if axes is None else [list(axis) for axis in axes]
+        built_in = None
+        if (conditioned or not axes) and self._stand_in:
+            terms = [term.spec() for term in self._stand_in.terms]  # their order decides the fields
+            built_in = {
+                "kernel": {"kernel": "sum", "terms": terms},
+                "first": not axes and self._multiscale_first,
+            }
+        return Tabulated(
+            table,
+            self._grid.spacing,
+            reach,
+            self._kernel.nugget,
+            recipe,
+            self._precision,
+            stored_spec(self._kernel),
+            built_in,
+        )
+
+    def _distinct_candidates(self) -> Iterator[list[Axis]]:
+        """The candidates that are not out of all proportion to the box, each once."""
+        seen = []
+        most = max(_MOST_ENTRIES, 64 * self._mask.size)
+        for axes in self._candidates():
+            if axes not in seen and _entries(axes) <= most:
+                seen.append(axes)
+                yield axes
+
+    def _correlations(self, reach: list[int], steps: np.ndarray | int = 1) -> np.ndarray | None:
+        """The kernel divided by its variance, at every `steps` cells, out to `reach` such steps.
+
+        The result is None if the kernel fails there, since a user's function may be undefined beyond the box.
+        """
+        try:
+            table = lag_table(self._kernel, np.multiply(self._grid.spacing, steps), reach)
+        except MemoryError:  # going on to the next generator would make the choice depend on the machine
+            raise
+        except Exception:
+            return None
+        table /= self.variance
+        table[tuple(n - 1 - r for n, r in zip(table.shape, reach, strict=True))] = 1.0
+        return table
+
+    def _candidates(self) -> Iterator[list[Axis]]:
+        """The embeddings to try, roughly from the cheapest to the dearest."""
+        if isinstance(self._kernel, Tabulated):
+            yield from [[Axis(*axis) for axis in self._kernel.embedding]] if self._kernel.embedding else []
+            return
+        shape = self._mask.shape
+        within = [n - 1 for n in self._mask.shape]
+        profiles = _profiles(lag_table(self._kernel, self._grid.spacing, within) / self.variance, within)
+        edges = [profile[-1] if len(profile) > 1 else 0.0 for profile in profiles]
+
+        def plain(a: int, boxes: float = 2) -> Axis:
+            if shape[a] == 1:
+                return Axis(DENSE, 1)
+            if edges[a] > NEGLIGIBLE:
+                return Axis(FOURIER, shape[a], fast_period(boxes * shape[a] - 1))
+            support = int(np.flatnonzero(profiles[a] > NEGLIGIBLE).max(initial=1))
+            return Axis(FOURIER, shape[a], fast_period(shape[a] + support), support)
+
+        axes = range(len(shape))
+        yield [plain(a) for a in axes]
+        if self._grid.n_active <= _SMALL:
+            return
+        supports = self._supports()
+
+        def special(a: int, boxes: float) -> Axis:
+            if shape[a] <= NODES:
+                return Axis(DENSE, shape[a])
+            if supports[a]:
+                return Axis(FOURIER, shape[a], fast_period(shape[a] + supports[a]), supports[a])
+            support = math.ceil(boxes * shape[a])
+            return Axis(SPLIT, shape[a], fast_period(shape[a] + support), support)
+
+        for least, boxes, split in ((_STRONG, 2, 0), (_STRONG, 3, 0), (0.0, 2, 0), (0.0, 2, 1)):
+            yield [
+                special(a, _ROUGH[split]) if edges[a] > max(least, NEGLIGIBLE) else plain(a, boxes)
+                for a in axes
+            ]
+        # What is left are kernels that are long in a slanted direction. A dense axis limits the displacements
+        # along it to the box, and at those the kernel dies out along the other axes.
+        for period in (4, 2 * _LONGEST):
+            for dense in np.argsort(shape, kind="stable"):
+                yield [Axis(DENSE, shape[a]) if a == dense else plain(a, period) for a in axes]
+
+    def _supports(self) -> list[int]:
+        """For each axis, after how many cells the kernel ends, as a spherical one does, or else 0."""
+        steps = np.array([n // 12 + 1 for n in self._mask.shape])
+        reach = [
+            math.ceil(_LONGEST * (n - 1) / step) for n, step in zip(self._mask.shape, steps, strict=True)
+        ]
+        if (table := self._correlations(reach, steps)) is None:
+            return [0] * len(reach)
+        ends = [int(np.flatnonzero(profile)[-1]) + 1 for profile in _profiles(table, reach)]
+        sizes = zip(ends, reach, steps, self._mask.shape, strict=True)
+        return [max(end * int(step), n) if end <= r else 0 for end, r, step, n in sizes]
