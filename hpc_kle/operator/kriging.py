@@ -16,6 +16,25 @@ from hpc_kle.operator.matrix import Matrix
 REDUNDANT = 1e-11
 _FIXES_TREND = 1e4  # a dropped datum matters if the trend gives it this many times that variance
 _ROWS = 2**20  # entries of S that are looked up at a time
+_NEARLY_REDUNDANT = 1e-9  # If a kept observation has less of its variance left, the factor is refined.
+_MOST_REFINED = 4000  # The factor of more observations is not refined, because that takes much memory.
+
+
+def _refined(factor: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """A Cholesky factor of `matrix` without the round-off of the factorisation, from one that has it.
+
+    Kriging magnifies that round-off by the squares of its weights. So L L' is subtracted from the matrix all
+    but exactly, and L is corrected by what is left. For that, L is split into leading bits, whose products
+    have no round-off, and a small rest (Ozaki, Ogita, Oishi and Rump, Numer. Algorithms 59, 2012).
+    """
+    factor = np.tril(factor)
+    units = np.ldexp(1.0, np.frexp(np.abs(factor).max(axis=1, keepdims=True))[1] - 20)
+    leading = np.rint(factor / units) * units
+    rest = factor - leading
+    left = (matrix - leading @ leading.T) - (leading @ rest.T + rest @ factor.T)
+    for _ in range(2):
+        left = scipy.linalg.solve_triangular(factor, left.T, lower=True, check_finite=False)
+    return np.asfortranarray(factor + factor @ (np.tril(left) - np.diag(left.diagonal() / 2)))
 
 
 class Kriging:
@@ -70,6 +89,10 @@ class Kriging:
         self.cells = cells[self.kept]
         self.pivots = self._factor.diagonal().copy()
         self._factor *= sizes[self.kept, None]
+        if self.pivots.min(initial=1.0) ** 2 < _NEARLY_REDUNDANT and rank <= _MOST_REFINED:
+            at_kept = terms[:, self.kept]
+            entries = prior.entries(self.cells, self.cells) + self.offset * at_kept.T @ at_kept
+            self._factor = _refined(self._factor, entries + np.diag(observations.variances[self.kept]))
         self.white_terms = self.whiten(terms[:, self.kept])
         self._basis, self._triangle = np.linalg.qr(self.white_terms.T)
         return dropped, factor[rank:, :rank] * sizes[dropped, None]

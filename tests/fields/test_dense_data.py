@@ -1,5 +1,7 @@
 """Whole fields through close exact data under smooth kernels, whose kriging weights are huge."""
 
+from decimal import Decimal
+
 import gstools as gs
 import numpy as np
 import pytest
@@ -169,3 +171,19 @@ def test_a_saved_users_kernel_gives_the_same_fields(kernel, either_way, tmp_path
     kle = hk.solve(PLANE, kernel, 3, data=logs([2, 9], 14))
     kle.save(tmp_path / "kle.h5")
     np.testing.assert_array_equal(hk.load(tmp_path / "kle.h5").tail(2, 1), kle.tail(2, 1))
+
+
+def test_kriging_adds_no_round_off_to_that_of_the_kernels_values():
+    """The weights' squares add up to 1e10 here, so a plain Cholesky factor errs by about 1e-6."""
+    kernel = hk.SquaredExponential(4, variance=0.5) + hk.SquaredExponential((30, 6), variance=0.5)
+    kle = hk.solve(PLANE, kernel, 3, data=logs([2, 9], 14))
+    matrix = kle._whole._conditioned
+    cells = matrix.kriging.cells
+    exact = np.frompyfunc(Decimal, 1, 1)  # which works to 28 digits
+    rows = exact(matrix.prior.entries(cells, np.arange(matrix.size)))
+    variance = exact(matrix.prior.diagonal())
+    for number, cell in enumerate(cells):
+        row = rows[number] / rows[number, cell].sqrt()
+        variance -= row * row
+        rows -= np.outer(row[cells], row)
+    assert np.abs(kle.variance(tail=True).ravel() - variance.astype(float)).max() < 1e-9
