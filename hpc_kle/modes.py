@@ -89,7 +89,7 @@ class Modes(Basis):
 
 
 class DenseModes(Modes):
-    """Modes in one array. Its repeatable products are the compiled ones of `operator.blocks`."""
+    """Modes in one array. Its repeatable products are the compiled ones of `runtime.blocks`."""
 
     def __init__(self, array: np.ndarray) -> None:
         self._array = array

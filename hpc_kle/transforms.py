@@ -12,9 +12,8 @@ from hpc_kle.data import Data
 from hpc_kle.domain import numbers
 from hpc_kle.errors import InputError, number
 
-# Φ(-37.5) is about the least normal float. A discrete distribution compares with 1 - Φ, which ends sooner.
-_FARTHEST = 37.5
-_FARTHEST_DISCRETE = 7.0
+_FARTHEST = 37.5  # Scores are kept within this, since Φ(-37.5) is about the least normal float.
+_FARTHEST_DISCRETE = 7.0  # A discrete distribution compares with 1 - Φ, which runs out of digits sooner.
 _CHUNK = 2**16  # values that SciPy is given at a time, since it makes many copies of them
 
 
@@ -146,10 +145,10 @@ class NormalScore(Transform):
             quantile = scipy.special.ndtri(np.minimum(lower, upper) / shares.sum())
             return np.where(lower <= upper, quantile, -quantile)
 
-        # A level's first and last copy bound an interval of scores, which is a point if there is one copy.
         self._levels = levels
         self._tied = counts > 1
         self._middle = scores(0.5)
+        # A level's first and last copy bound an interval of scores, which is a point if there is one copy.
         self._first = scores(0.5 / counts)
         self._last = scores(1 - 0.5 / counts)
         self._slope = (levels[-1] - levels[0]) / (self._last[-1] - self._first[0])

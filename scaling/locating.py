@@ -87,11 +87,13 @@ def locate(quick: bool) -> Rows:
         thick = np.flatnonzero(np.diff(corners[..., 2], axis=1).mean(axis=(1, 2)) > 0.01)[: len(cells) // 2]
         cells = cells[thick]
         corners = corners[thick]
+
         u, v, w = rng.uniform(0.01, 0.99, (3, len(cells), 1))
         a, b, c, d = (corners[:, 0] * (1 - w[..., None]) + corners[:, 1] * w[..., None]).swapaxes(0, 1)
         points = geometry.frame.to_map((a * (1 - u) + b * u) * (1 - v) + (d * (1 - u) + c * u) * v)
-        fresh = copy.copy(geometry)
-        start = time.process_time()  # a copy has nothing that was made on demand
+
+        fresh = copy.copy(geometry)  # A copy has nothing that was made on demand.
+        start = time.process_time()
         found = fresh.find(points, np.ones(geometry.size, bool)).cells
         seconds = time.process_time() - start
         right = int((found == cells).sum())

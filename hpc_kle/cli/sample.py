@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 
 # Fields are made and written in batches, whose size bounds the memory. Each batch reads all the modes, so on
 # a large grid it grows to SAMPLE_BATCH fields if those fit in _MOST_VALUES.
-_USUAL_VALUES = 2**20
-_MOST_VALUES = 2**24
-_MOST_FIELDS = 1024
+_USUAL_VALUES = 2**20  # A batch usually has at most this many values.
+_MOST_VALUES = 2**24  # A batch that has grown has at most this many values.
+_MOST_FIELDS = 1024  # No batch has more fields than this.
 
 
 @click.command()

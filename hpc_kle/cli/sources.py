@@ -35,9 +35,8 @@ _KINDS = ("expansion", "samples", "store")
 _LISTED = 12  # cases that an error message lists
 _READERS = {__name__, FileModes.__module__}  # the modules whose code reads from the open file
 _MARGINAL = ("mean", "log", "transform")
-# Modes are loaded for more than so many passes over them, if they take at most this share of the memory.
-_FEW_PASSES = 4
-_SHARE = 0.25
+_FEW_PASSES = 4  # Modes are loaded into memory only for more passes over them than this.
+_SHARE = 0.25  # They are loaded only if they take at most this share of the available memory.
 
 
 class Source:

@@ -6,5 +6,5 @@ alone. `routes` holds what lets them compose, and `spectrum` the guesses that st
 
 `leading` runs the route. It counts the modes, applies the sign rule of `determinism`, and checks the result
 against the thresholds in `accuracy`. `verification` checks what a coarse basis gave.
-The package `coarse` holds that basis. `basis` has the dense algebra on long vectors that all of them use.
+The package `coarse` holds that basis. `algebra` has the dense algebra on long vectors that all of them use.
 """

@@ -27,8 +27,8 @@ _WORK_VECTORS = 4  # that a solve holds beside those of its route
 _RELIABLE = 30  # modes; a lower guess is not trusted
 _EDGE_MODES = 1.1  # times the root of the guess, which is added for the domain's edge
 AMPLE_TOL = 1e-4  # for fields; docs/performance.md measures what it does to their covariance
-_LONG = 60.0
-_SEVERAL = 3.0  # the seconds and the speed-up from which that tolerance is suggested
+_LONG = 60.0  # That tolerance is suggested only for a solve of more seconds than this.
+_SEVERAL = 3.0  # It must also make the solve at least this many times faster.
 _SMALL = 2**21  # entries in the eigenvectors, below which the route makes no difference to the memory
 
 

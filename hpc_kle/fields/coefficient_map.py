@@ -8,7 +8,7 @@ from hpc_kle.modes import Modes
 
 
 def coefficient_map(modes: Modes, eigenvalues: np.ndarray) -> LinearOperator:
-    """U √Λ. Its transpose is the plain one, without a mesh's weights, as the chain rule needs it."""
+    """The operator U √Λ. Its transpose leaves out a mesh's weights, as the chain rule requires."""
     deviations = np.sqrt(eigenvalues)
     size, count = modes.shape
 

@@ -11,8 +11,8 @@ from hpc_kle.kernels.base import Kernel
 class Generator(ABC):
     """A linear map from `draws` standard normal numbers to a field of variance 1 on the active cells.
 
-    `error` is the largest error in the covariance of two cells, and `promise` is the most that users expect.
-    If the generator is the one that is used, and has a `warning`, users are given that.
+    `error` is the largest error in the covariance of two cells, and `promise` is the largest error that users
+    have been told to expect. If the chosen generator has a `warning`, it is shown to the user.
     """
 
     draws: int
@@ -34,8 +34,11 @@ class Generators(ABC):
 
     @abstractmethod
     def __iter__(self) -> Iterator[Generator]:
-        """The usual generator, and then more accurate ones, for data that magnify its error too much."""
+        """Yield the usual generator, and then more accurate ones, in case kriging magnifies its error."""
 
     @abstractmethod
     def storable_kernel(self, conditioned: bool) -> Kernel:
-        """The values of a user's kernel that a file must hold to draw the same fields, with data or not."""
+        """The values of a user's kernel that a file must hold, so that it draws the same fields.
+
+        `conditioned` says whether the model has data, in which case other generators may be needed.
+        """

@@ -10,7 +10,7 @@ from hpc_kle.errors import InputError, integer
 from hpc_kle.fields import ziggurat
 
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | np.random.BitGenerator | None
-_TAIL = 0x7461696C  # sets the tails' streams apart from those of any seed's coefficients
+_TAIL = 0x7461696C  # This key sets the tails' streams apart from those of any seed's coefficients.
 
 
 def root(seed: Seed) -> np.random.SeedSequence:

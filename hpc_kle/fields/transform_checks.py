@@ -8,10 +8,10 @@ from hpc_kle.marginal import Marginal
 from hpc_kle.model import Model
 from hpc_kle.transforms import Transform
 
-_FAR_FROM_ONE = 1.5  # a variance that is off by this factor moves the 5% quantile to 2% or 9%
-_FAR_FROM_ZERO = 3.0  # a score that only one value in a thousand exceeds
-_TINY_ERROR = 0.03
-_FAIR_ERROR = 0.1  # in standard deviations: one that hardly counts, and a usual one
+_FAR_FROM_ONE = 1.5  # A variance that is off by this factor moves the 5% quantile to 2% or 9%.
+_FAR_FROM_ZERO = 3.0  # Only about one normal score in a thousand exceeds this.
+_TINY_ERROR = 0.03  # An error below this many standard deviations hardly counts.
+_FAIR_ERROR = 0.1  # An error above this many standard deviations is of a usual size.
 
 
 def transform_doubts(model: Model, marginal: Marginal) -> list[str]:
@@ -66,7 +66,7 @@ def _not_standard(model: Model, marginal: Marginal) -> str:
 
 
 def warn_of_ties(model: Model | None, marginal: Marginal, values: np.ndarray) -> None:
-    """Warn if fields on the active cells do not tell their Gaussian values. At exact data those are known."""
+    """Warn of values that do not determine their Gaussian values, except at exact data, which do."""
     if not marginal.transform:
         return
     unknown = marginal.transform.ambiguous(values)

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-_EDGE = 3.6541528853610088  # of the base layer
-_AREA = 0.004928673233974652  # of each layer
+_EDGE = 3.6541528853610088  # The base layer ends here, and the distribution's tail begins.
+_AREA = 0.004928673233974652  # Every layer has this area.
 
 
 def _widths() -> np.ndarray:
@@ -49,7 +49,8 @@ def _from_bits(bits: np.ndarray) -> np.ndarray:
             continue
         layer = layers[place]
         unused = place + 1
-        while not layer and not kept[place] and unused + 2 <= len(bits):  # by rejection from an exponential
+        while not layer and not kept[place] and unused + 2 <= len(bits):
+            # The base layer's tail is drawn by rejection from an exponential distribution.
             beyond = -math.log1p(-uniform(unused)) / _EDGE
             kept[place] = -2 * math.log1p(-uniform(unused + 1)) > beyond**2
             numbers[place] = -(_EDGE + beyond) if int(bits[place]) >> 17 & 1 else _EDGE + beyond

@@ -23,8 +23,8 @@ _FEW_DATA = 30
 _WIDE = 10.0  # A parameter is not fixed if the ends of its interval differ by more than this factor.
 _FLAT = 1e-12  # a spread of the values about their trend that is round-off, as a share of their size
 _MOST_SCORE_VARIANCE = 1.5  # as for the warning that fields get
-_SKEWNESS = 1.0
-_RATIO = 10.0  # positive data that are so skewed, over so wide a ratio, look log-normal
+_SKEWNESS = 1.0  # Positive data look log-normal only if their skewness is above this.
+_RATIO = 10.0  # Their largest must also be at least this many times their smallest.
 _WHOLE_RANGES = {"dip": (-90.0, 90.0), "power": (0.0, 2.0)}
 
 

@@ -22,11 +22,11 @@ _SHAPES = {
     "power": (0.1, 2.0),
     "alpha": (0.05, 100.0),
 }  # the range of each that is searched
-_SHORTEST = 0.05
-_LONGEST = 10.0  # lengths, in units of the data's least and greatest distance
-_LEAST = 1e-8
-_SMALL = 1e-2
-_MOST = 1e4  # variances, in units of the data's own
+_SHORTEST = 0.05  # A length is searched down to this times the data's least distance.
+_LONGEST = 10.0  # A length is searched up to this times the data's greatest distance.
+_LEAST = 1e-8  # A variance that may not vanish is searched down to this times the data's own.
+_SMALL = 1e-2  # Below this times the data's own, a variance is searched on a linear scale.
+_MOST = 1e4  # A variance is searched up to this times the data's own.
 _IN_PLAN = "length[:2]"  # the name under which the first two lengths change together
 
 

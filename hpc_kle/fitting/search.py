@@ -11,12 +11,13 @@ from hpc_kle.fitting.likelihood import Likelihood
 from hpc_kle.fitting.parameters import ANGLES, Parameters
 
 _ROOT = 1.959964  # Within a 95% interval the deviance is at most the square of this above its least.
+
 # These were chosen by trial.
 _FEW = 300  # Starts are compared on so many data.
-_CANDIDATES = 16
-_FINALISTS = 3  # kernels rated for each parameter; optima that are refined on all data
-_FINE = 1e-7
-_ROUGH = 5e-3  # a search ends when a step gains less deviance than this
+_CANDIDATES = 16  # This many kernels are rated for each parameter, to find the starts.
+_FINALISTS = 3  # At most this many optima are refined on all the data.
+_FINE = 1e-7  # The final search ends when a step gains less deviance than this.
+_ROUGH = 5e-3  # A rough search ends when a step gains less deviance than this.
 _SAME = 0.02  # deviances that differ by less are equally good
 _DAMPING = 0.3  # is added to the curvature, so that a step is short where the data say little
 _CLOSE = 0.1  # From this near to `_ROOT`, the end of an interval is extrapolated.

@@ -46,8 +46,8 @@ NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 # A number with marks between its thousands, such as 5.000.000,25
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[ '’.,])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d*)?")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: +[(\[][^)\]]*[)\]])?)')  # "X (m)" is one word
-_ARRAY_SAMPLE = 50
-_TABLE_SAMPLE = 200  # how many lines decide on the separator
+_ARRAY_SAMPLE = 50  # This many lines decide on an array's separator.
+_TABLE_SAMPLE = 200  # About this many lines decide on a table's separator.
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

@@ -19,7 +19,7 @@ Arrays = Mapping[str, np.ndarray]
 
 _CELLS_AT_ONCE = 2**14
 _POINTS_AT_ONCE = 2**13
-_VALUES_AT_ONCE = 2**21  # a point needs a value for each layer
+_VALUES_AT_ONCE = 2**21  # This limits the points further, since each needs a value for every layer.
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Geometry(ABC):
     shape: tuple[int, ...]
     ndim: int
     placement = Placement()
-    n_layers = 0  # there may be none
+    n_layers = 0  # It is 0 if the cells are not in layers.
     structured = False  # whether the axes of `shape` are x, y and z, and the cells are hexahedra along them
     north_first = False  # whether a structured model counts its rows from the highest y, as MODFLOW does
     has_corners = True  # whether `corners` gives lines in 1-D, polygons in 2-D and solids in 3-D
@@ -93,7 +93,7 @@ class Geometry(ABC):
 
     @property
     def frame(self) -> Placement:
-        """The placement of the axes along which distances count."""
+        """The placement of the axes along which the kernel's distances are measured."""
         return self.placement
 
     @abstractmethod
@@ -182,7 +182,7 @@ class Geometry(ABC):
     def measured(
         self, measure: Callable[[np.ndarray], np.ndarray], cells: np.ndarray | None = None
     ) -> np.ndarray:
-        """What `measure` makes of the corners of these cells, or of all. It gets a few cells at a time."""
+        """Apply `measure` to the corners of these cells, or of all. It is given a few cells at a time."""
         cells = np.arange(self.size) if cells is None else cells
         blocks = np.split(cells, range(_CELLS_AT_ONCE, len(cells), _CELLS_AT_ONCE))
         with np.errstate(all="ignore"):
@@ -282,6 +282,6 @@ def packed_faces(top: np.ndarray, bottom: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def unpacked_faces(arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
-    """The tops and bottoms that `packed_faces` was given, but that level layers are one number each."""
+    """The tops and bottoms that `packed_faces` was given. Level layers may come back as one number each."""
     top, bottom = np.broadcast_arrays(arrays["top"], arrays["bottom"])
     return (np.concatenate([top[:1], bottom[:-1]]) if len(arrays["top"]) == 1 else top), bottom

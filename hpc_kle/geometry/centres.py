@@ -9,12 +9,13 @@ import scipy
 from hpc_kle.geometry.base import Geometry
 from hpc_kle.geometry.search import BoxIndex, Found, choose
 
-# These were chosen by trial, on lattices, quadtrees, thin layers and random centres.
-_NEIGHBOURS = 6
-_MOST_NEIGHBOURS = 1024  # the first is for each axis
-_REACH = 1.5  # times the spread of a centre's neighbours
-_TIES = 4  # centres that are looked at where several are equally near
-_FLAT = 0.05  # neighbours lie in a line or a plane if they spread this much less across it than along it
+# These numbers decide how far from the nearest centre a point may lie and still belong to its cell.
+_NEIGHBOURS = 6  # A centre's spread is first measured with this many neighbours for each axis.
+_MOST_NEIGHBOURS = 1024  # While the neighbours lie flat, their number is doubled, up to this.
+# A point may be this many times as far from a centre as its neighbours spread in that direction.
+_REACH = 1.5
+_TIES = 4  # Where several centres are equally near, at most this many are looked at.
+_FLAT = 0.05  # Neighbours lie flat if their least spread is below this share of their largest.
 
 
 class Centres(Geometry):

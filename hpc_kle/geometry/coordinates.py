@@ -52,7 +52,7 @@ class EqualCells(Geometry):
         return np.full(self.size, math.prod(self._grid.spacing))
 
     def bounds(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the whole box."""
+        """The lowest and the highest coordinates of the whole box on the map, whatever the mask."""
         places = np.array(list(np.ndindex((2,) * self.ndim)), float) * self._grid.shape
         corners = map_coordinates(self._grid, places)
         return corners.min(axis=0), corners.max(axis=0)
@@ -101,9 +101,9 @@ def cell_coordinates(grid: Box, points: np.ndarray, name: str) -> np.ndarray:
     spacing = np.array(grid.spacing[:given])
     places = np.full((len(points), grid.ndim), 0.5)
     places[:, :given] = _turned(points - origin, -grid.rotation) / spacing
-    # A point that is on a face but for the round-off in its coordinates is put on it.
+    # A point that misses a face only by the round-off in its coordinates is put on that face.
     slack = 8 * np.finfo(float).eps * (np.abs(origin) / spacing + grid.shape[:given])
-    if grid.rotation:  # which mixes the round-off of both coordinates
+    if grid.rotation:  # A rotation mixes the round-off of both coordinates.
         slack[:2] = (slack * spacing)[:2].sum() / spacing[:2]
     faces = np.rint(places[:, :given])
     with np.errstate(invalid="ignore"):

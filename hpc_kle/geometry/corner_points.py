@@ -24,8 +24,8 @@ from hpc_kle.geometry.search import (
 )
 
 _I, _J = RING
-_NEAR = 0.25  # of a column's width: a point this far outside its pillars may still be in one of its cells
-_NEAREST = 3  # cells of such a column that are tried
+_NEAR = 0.25  # A point this share of a column's width outside its pillars may still be in one of its cells.
+_NEAREST = 3  # This many of such a column's cells are tried, the nearest first.
 
 
 class CornerPoints(Geometry):
@@ -52,7 +52,7 @@ class CornerPoints(Geometry):
 
     @cached_property
     def _axes(self) -> np.ndarray:
-        """Two perpendicular rows, in the deck's x and y: the usual direction of I, and the side of J."""
+        """Two perpendicular unit rows in the deck's x and y. One follows I, and the other is on J's side."""
         middles = self.coord[..., :2].mean(axis=2)
         i, j = (np.nanmedian(np.diff(middles, axis=axis), axis=(0, 1)) for axis in (1, 0))
         x, y = i / np.hypot(*i) if i.any() else (1.0, 0.0)
@@ -96,7 +96,7 @@ class CornerPoints(Geometry):
         return np.where(np.diff(self._heights, axis=2).sum(axis=(2, 3)).ravel() > 0, volumes, 0.0)
 
     def levelled(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As for any layers, and the pillars stand upright: each column has the mean plan of its cells."""
+        """Level the layers, and also stand the pillars upright. A column's cells all get their mean plan."""
         centres, volumes = super().levelled(mask)
         active = mask.reshape(-1, self.n_layers)
         counted = active | ~active.any(axis=1, keepdims=True)

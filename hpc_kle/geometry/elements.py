@@ -32,7 +32,8 @@ KINDS = {
     "wedge": (3, 6),
     "hexahedron": (3, 8),
 }
-# A solid as a hexahedron some of whose corners coincide, by the number of its corners.
+# Any solid is treated as a hexahedron in which some corners coincide. Row n lists the hexahedron's eight
+# corners for a solid that has n.
 _RINGS = np.zeros((9, 8), int)
 _RINGS[[4, 5, 6, 8]] = (0, 1, 2, 2, 3, 3, 3, 3), (0, 1, 2, 3, 4, 4, 4, 4), (0, 1, 2, 2, 3, 4, 5, 5), range(8)
 
@@ -131,10 +132,11 @@ class Elements(Geometry):
         three_sided = numbers[:, 0, 2] == numbers[:, 0, 3]
         pointed = numbers[:, 1, 0] == numbers[:, 1, 2]
         inside = np.zeros(len(cells), bool)
+        # A solid with a tip is one tetrahedron, or two if it is a pyramid.
         for rows, ring in (
             (pointed, [0, 1, 2]),
             (pointed & ~three_sided, [0, 2, 3]),
-        ):  # a pyramid is two of them
+        ):
             inside[rows] |= _in_tetrahedra(corners[rows, 0][:, ring], corners[rows, 1, 0], points[rows])
         # A wedge is half of the hexahedron that one gets by making its triangles into parallelograms.
         boxes = corners[~pointed]

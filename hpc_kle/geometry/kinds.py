@@ -18,7 +18,8 @@ _KINDS: dict[str, type[Geometry]] = {kind.kind: kind for kind in (Layers, Prisms
 class Absent(Geometry):
     """The geometry of a case's file that was copied out of its store, which keeps the arrays.
 
-    It knows the order of the cells. Whatever needs their places is refused, and never answered from the box.
+    It knows the order of the cells. Anything that needs their places raises an error, since an answer from
+    the grid's box would be wrong.
     """
 
     def __init__(self, header: str, digest: str) -> None:

@@ -104,7 +104,7 @@ class Layers(Geometry):
 class Prisms(Layers):
     """Cells that each have a polygon of their own, as in MODFLOW's DISU. The shape is (nodes,).
 
-    `layer` counts from 1 at the top. By default the cells above a cell's centre are counted.
+    `layer` counts from 1 at the top. By default it is 1 plus the number of cells above a cell's centre.
     """
 
     kind = "prisms"

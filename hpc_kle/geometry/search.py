@@ -8,9 +8,9 @@ import numpy as np
 Pairs = tuple[np.ndarray, np.ndarray]  # the number of a point, and that of a cell which may hold it
 
 RING = np.array([[0, 1, 1, 0], [0, 0, 1, 1]])  # the corners of a square, counter-clockwise
-ON_FACE = 1e-9  # of a cell's size: a point this near a face is on it
+ON_FACE = 1e-9  # A point that is within this share of a cell's size from a face is on that face.
 _ROUND_OFF = 16 * np.finfo(float).eps
-_MOST_BINS = 2**20  # along an axis, so that the number of a bin fits 64 bits
+_MOST_BINS = 2**20  # An axis has at most this many bins, so that the number of a bin fits 64 bits.
 _NEWTON_STEPS = 20
 # A hexahedron's corners are a lower ring and then an upper one, each counter-clockwise. This matrix takes
 # them to the coefficients of 1, u, v, w, uv, uw, vw and uvw in the map from the unit cube to the hexahedron.
@@ -150,8 +150,8 @@ def unit_coordinates(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
             step = (rows * miss).sum(axis=1) / (rows[0] * a).sum(axis=0)
             at = at - step
             size = np.abs(step).max(axis=0)
-            done = size < 1e-7
-            going = size >= 1e-7  # the error is then about the square of the step
+            done = size < 1e-7  # The error is then about the square of the step.
+            going = size >= 1e-7
             result[waiting[done]] = at.T[done]
             if not going.any():
                 break

@@ -22,12 +22,12 @@ from hpc_kle.kernels.interpolated import Axial, Interpolated, Nested, Radial
 from hpc_kle.kernels.metric import metric
 from hpc_kle.kernels.registry import is_built_in, stored_spec
 
-_FAR = 100.0
-_BOXES = 4.0  # a table reaches so many correlation lengths, and so many boxes
+_FAR = 100.0  # A table reaches at least this many correlation lengths, if the kernel allows.
+_BOXES = 4.0  # It also reaches at least this many times the size of the box.
 _EXACT = 1e-14  # an error, as a share of the variance, that is no more than round-off
 _GOOD = 1e-9  # an error at which no other table is tried
-_NODES = 8
-_MOST_PIECES = 2**13  # of a radial function: the nodes in a piece, and the pieces
+_NODES = 8  # Each piece of a radial function has this many nodes.
+_MOST_PIECES = 2**13  # A radial function has at most this many pieces.
 # For each dimension, the cells along half the side of a nested box, and the nodes along a cell.
 _NESTED = {1: (64, 10), 2: (8, 10), 3: (3, 7)}
 _DEPTH = 36  # the most nested boxes

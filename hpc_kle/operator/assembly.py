@@ -15,8 +15,8 @@ from hpc_kle.operator.multipole.matrix import MeshMatrix
 from hpc_kle.operator.toeplitz.matrix import Toeplitz, Untabulated, normalised
 from hpc_kle.runtime.team import Team
 
-_DATA_PER_MODE = 10  # about this many data lower λ₁ to λ₂, and so on
-_TIGHTEST = 1e-11  # data alone ask no more than this of a mesh's products
+_DATA_PER_MODE = 10  # About this many data lower λ₁ to what λ₂ was, twice as many to λ₃, and so on.
+_TIGHTEST = 1e-11  # Data never tighten the tolerance of a mesh's products beyond this.
 
 
 def covariance(

@@ -15,11 +15,13 @@ from hpc_kle.runtime import rates
 from hpc_kle.runtime.team import Team
 from hpc_kle.trend import Terms
 
-_MOST_STORED = 2**25  # entries of L⁻¹ H K that are kept, to save the second product with K
-_BATCH = 2**20  # entries of L⁻¹ H K that are formed at a time
-_LEAST_COLUMNS = 2048  # with fewer at a time, BLAS spends much of its time on copying L⁻¹
-_SAMPLED_CELLS = 128  # at which a lower bound on λ₁, or the error of a product, is found
-_MOST_SPOILT = 2e-6  # of the standard deviation; the largest error may be a few times that at those cells
+_MOST_STORED = 2**25  # L⁻¹ H K is kept if it has at most this many entries, which saves a product with K.
+_BATCH = 2**20  # About this many entries of L⁻¹ H K are formed at a time.
+_LEAST_COLUMNS = 2048  # With fewer columns at a time, BLAS spends much of its time on copying L⁻¹.
+_SAMPLED_CELLS = 128  # A lower bound on λ₁, or the error of a product, is found from this many cells.
+# A product is not used if it errs by more than this share of the standard deviation at the sampled cells. Its
+# error at other cells may be a few times as large.
+_MOST_SPOILT = 2e-6
 
 
 class Conditioned(Matrix):
@@ -45,6 +47,7 @@ class Conditioned(Matrix):
         self.removed = len(observations.cells)
         self.precision = prior.precision
         self.made_of = [prior]
+
         entries = self.removed * self.size
         self._stores = entries <= _MOST_STORED and 2 * rates.FLOP * entries < prior.seconds
         self.approximate = prior.approximate
@@ -53,6 +56,7 @@ class Conditioned(Matrix):
             self._stores = entries <= 4 * _MOST_STORED
         second = 2 * rates.FLOP * entries if self._stores else prior.seconds
         self.seconds = prior.seconds + second + 4 * rates.FLOP * (self.removed**2 + terms.rows.size)
+
         # With few data, it is quicker to read their columns of K from the table than to get them by products.
         looking_up = (rates.LOOK_UP + rates.FLOP / 2 * self.removed) * entries
         self._looks_up = prior.approximate or looking_up < self.removed * prior.seconds
@@ -188,7 +192,7 @@ class Conditioned(Matrix):
 
     @cached_property
     def noise(self) -> float:  # type: ignore[override]
-        # The prior's round-off, magnified where some data are nearly implied by others.
+        # This is the prior's round-off, magnified where some data are nearly implied by others.
         ones = np.ones((1, self.size))
         self.prior_product(ones, ones)
         norm = max(float(np.abs(ones).max()), float(self.prior.diagonal().max()))

@@ -14,8 +14,8 @@ from hpc_kle.operator.matrix import Matrix
 
 # An observation whose variance, given the others, is below this share of its own adds nothing but round-off.
 REDUNDANT = 1e-11
-_FIXES_TREND = 1e4  # a dropped datum matters if the trend gives it this many times that variance
-_ROWS = 2**20  # entries of S that are looked up at a time
+_FIXES_TREND = 1e4  # A dropped datum matters if the unknown trend gives it this many times that variance.
+_ROWS = 2**20  # This many entries of S are looked up at a time.
 _NEARLY_REDUNDANT = 1e-9  # If a kept observation has less of its variance left, the factor is refined.
 _MOST_REFINED = 4000  # The factor of more observations is not refined, because that takes much memory.
 
@@ -130,7 +130,7 @@ class Kriging:
     def weights(self, white: np.ndarray, first: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """From whitened residuals, the rows a and b of the estimates  K H' a + b · terms.
 
-        With `first`, only so many of the kept observations count.
+        If `first` is given, only that many of the kept observations count, in their order.
         """
         if first is None:
             return self.unwhiten(self.detrended(white)), self._over_triangle(white @ self._basis, "N")
@@ -151,7 +151,10 @@ class Kriging:
         return np.hstack([-self.unwhiten(white), coefficients])
 
     def white_update(self, white: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`update` in two parts. The data's part of h is whitened, and -L⁻ᵀ is not applied to that of M h."""
+        """The core of `update`, for callers that already have the data's part of h whitened.
+
+        It returns the data's part of M h before -L⁻ᵀ is applied to it, and the trend's part of M h.
+        """
         unknown = self._unknown(white, terms)
         return white + unknown @ self._basis.T, self._over_triangle(unknown, "N") - self.offset * terms
 

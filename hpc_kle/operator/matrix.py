@@ -27,12 +27,12 @@ class Matrix:
 
     size: int
     trace: float
-    seconds: float  # for one product
-    memory: float  # bytes, with the operator's
-    set_up: float = 0.0  # seconds before the first product, where they matter
-    noise: float = 0.0  # the error in a product with a unit vector, where it is above eps · λ₁
-    precision: float = 0.0  # the relative error of the entries, where they came in less than double precision
-    removed: int = 0  # the rank of what data have taken from the stationary parts
+    seconds: float  # One product takes about this long.
+    memory: float  # The matrix and its operator take this many bytes.
+    set_up: float = 0.0  # These seconds pass before the first product. It is 0 if they are negligible.
+    noise: float = 0.0  # This is the error in a product with a unit vector, if that is above eps · λ₁.
+    precision: float = 0.0  # This is the entries' relative error, if they came in less than double precision.
+    removed: int = 0  # This is the rank of what the data have taken from the stationary parts.
     approximate: bool = False  # whether products only approximate those with the true entries
     roots: np.ndarray | None = None  # √w, if the matrix is √W K √W for cells of unequal volumes
     made_of: Sequence["Matrix"] = ()  # the matrices that this one is built from

@@ -15,9 +15,9 @@ from hpc_kle.plots.marks import Marks
 from hpc_kle.plots.sheet import Sheet, caption
 from hpc_kle.plots.views import Cell, Plane
 
-LEFT = 0.85
-ABOVE = 0.32
-BELOW = 0.48  # inches for labels around a panel
+LEFT = 0.85  # inches for the labels to the left of a panel
+ABOVE = 0.32  # inches for the labels above a panel
+BELOW = 0.48  # inches for the labels below a panel
 _LINE_HEIGHT = 2.2  # inches, of the chart of 1-D fields
 _MOST_PANELS = 64
 _COLUMNS = 4  # fields in a row

@@ -195,11 +195,13 @@ def _sections(corners: np.ndarray, axis: int, level: float) -> np.ndarray:
     ring = corners.shape[2]
     starts = np.concatenate([corners.reshape(count, 2 * ring, 3), corners[:, 0]], axis=1)
     stops = np.concatenate([np.roll(corners, -1, axis=2).reshape(count, 2 * ring, 3), corners[:, 1]], axis=1)
+
     before = starts[..., axis] - level
     after = stops[..., axis] - level
     crossed = (before <= 0) != (after <= 0)
     shares = np.divide(before, before - after, np.zeros_like(before), where=crossed)
     points = np.delete(starts + shares[..., None] * (stops - starts), axis, axis=2)
+
     offsets = points - points.mean(axis=1, keepdims=True, where=crossed[..., None])
     order = np.argsort(np.where(crossed, np.arctan2(offsets[..., 1], offsets[..., 0]), np.inf), axis=1)
     last = crossed.sum(axis=1, keepdims=True) - 1  # short polygons repeat their last corner

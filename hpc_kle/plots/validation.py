@@ -11,12 +11,13 @@ from hpc_kle.errors import InputError
 from hpc_kle.fields.cross_validation import CrossValidation
 from hpc_kle.plots.sheet import ACCENT, INK, Sheet, caption
 
-_SIDE = 2.6
-_GAP = 0.75
-_ABOVE = 0.4
-_BELOW = 0.55  # inches
-_FAR = 3.0
-_MOST_NAMED = 5  # Of the data beyond so many standard deviations, so many get their row's number.
+_SIDE = 2.6  # inches along each side of a chart
+_GAP = 0.75  # inches to the left of each chart
+_ABOVE = 0.4  # inches above the charts
+_BELOW = 0.55  # inches below the charts
+
+_FAR = 3.0  # A datum whose error is beyond this many standard deviations is labelled with its row's number.
+_MOST_NAMED = 5  # At most this many data are labelled.
 _MOST_BARS = 200  # With more data, error bars would hide the points.
 
 

@@ -17,12 +17,13 @@ from hpc_kle.kernels.metric import metric
 from hpc_kle.marginal import LogBase
 from hpc_kle.plots.sheet import ACCENT, INK, Sheet, caption
 
-_WIDTH = 2.3
-_HEIGHT = 2.2
-_LEFT = 0.8
-_GAP = 0.35
-_ABOVE = 0.35
-_BELOW = 0.9  # inches
+_WIDTH = 2.3  # inches across a chart
+_HEIGHT = 2.2  # inches up a chart
+_LEFT = 0.8  # inches to the left of the first chart
+_GAP = 0.35  # inches between two charts
+_ABOVE = 0.35  # inches above a row of charts
+_BELOW = 0.9  # inches below a row of charts
+
 _FEWEST_BINS = 4
 _MOST_BINS = 15
 _PAIRS_IN_A_BIN = 30

@@ -14,9 +14,9 @@ from hpc_kle.geometry.coordinates import map_coordinates
 from hpc_kle.geometry.search import RING
 from hpc_kle.grid import Grid
 
-_SAMPLE = 10_000  # cells to whose corners the box is fitted
-_NO_BETTER = 0.02  # of a cell: a box that gains less than this on the grid's own is not used
-_EXACT = 1e-6  # of a cell
+_SAMPLE = 10_000  # The box is fitted to the corners of at most this many cells.
+_NO_BETTER = 0.02  # A fitted box replaces the grid's own only if it fits better by this share of a cell.
+_EXACT = 1e-6  # A box is exact if its misfit is below this share of a cell.
 
 
 class MapBox(NamedTuple):

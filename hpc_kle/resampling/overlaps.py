@@ -14,11 +14,11 @@ from hpc_kle.geometry.coordinates import cell_coordinates, map_coordinates
 from hpc_kle.grid import Grid
 from hpc_kle.resampling.map_box import map_box
 
-_WEIGHTS = 2**20  # about how many overlaps of two boxes are made at a time
-_SLIVER = 1e-9  # of a cell: a thinner overlap is round-off
-_PARALLEL = 1e-9  # degrees: rotations this close are the same but for round-off
-_SAMPLES = 2**20
-_MOST_SIDE = 12  # points that measure the overlaps of other cells: in all, and along a cell
+_WEIGHTS = 2**20  # About this many overlaps of two boxes are made at a time.
+_SLIVER = 1e-9  # An overlap that is thinner than this share of a cell is round-off.
+_PARALLEL = 1e-9  # Rotations that differ by fewer degrees than this count as the same.
+_SAMPLES = 2**20  # Cells that are not boxes have their overlaps measured with about this many points in all.
+_MOST_SIDE = 12  # At most this many of those points lie along each axis of a cell.
 
 
 def overlaps(grid: Domain, to: Domain) -> Iterable[sparse.csr_array]:

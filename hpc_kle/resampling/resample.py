@@ -17,7 +17,7 @@ from hpc_kle.resampling.overlaps import overlaps
 from hpc_kle.runtime.resources import require_memory
 
 HOW = ("cell", "linear", "mean")
-_WEIGHTS = 2**20  # about how many weights are made at a time, and how many values are multiplied
+_WEIGHTS = 2**20  # About this many weights are made at a time, and about this many values are multiplied.
 
 
 class TargetWeights(NamedTuple):
@@ -222,7 +222,7 @@ class _Simplices:
         self._delaunay = scipy.spatial.Delaunay(self._centres) if used.sum() > 1 else None
 
     def weights(self, points: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cells around each point, and their weights. Beyond the last centres, the point's `own` cell."""
+        """The cells around each point, and their weights. Beyond the centres, it takes its `own` cell."""
         given = points.shape[1]
         rank = self._matrix.shape[1]
         places = np.nan_to_num(points - self._middle[:given]) @ self._matrix[:given]

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpc_kle.runtime.jit import compiled, helper
 
-_COLUMNS = 2048  # at a time: the block's share stays in cache, and the basis is read in long runs
+# With this many columns at a time, the block stays in cache and the basis is read in long runs.
+_COLUMNS = 2048
 # The types of arrays that are only read. An analysis is given its modes in arrays that cannot be written.
 _MATRIX, _VALUES = (f"Array(f8, {ndim}, 'C', readonly=True)" for ndim in (2, 1))
 _TABLE, _INDICES = (f"Array(i8, {ndim}, 'C', readonly=True)" for ndim in (2, 1))
@@ -40,7 +41,7 @@ def inner(rows: np.ndarray, basis: np.ndarray, start: int, stop: int) -> np.ndar
 
 @compiled(f"void(f8[:, ::1], f8[:, :], {_MATRIX}, i8, i8)", reorder_sums=True)
 def subtract(rows: np.ndarray, weights: np.ndarray, basis: np.ndarray, start: int, stop: int) -> None:
-    """rows[:, start:stop] -= weights @ basis[:, start:stop], in tiles of 2 by 6. Edge tiles weigh 0."""
+    """rows[:, start:stop] -= weights @ basis[:, start:stop], in tiles of 2 by 6, padded with zeros."""
     end = len(basis) - 1
     spare = np.zeros(_COLUMNS)
     w = np.zeros((len(rows) + 1, len(basis) + 5))

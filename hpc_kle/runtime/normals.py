@@ -62,7 +62,7 @@ def _fill(state: np.ndarray, widths: np.ndarray, out: np.ndarray) -> None:
                 if low + _uniform(bits) * (high - low) < math.exp(-x * x / 2):
                     break
                 continue
-            while True:  # beyond the base's edge, by rejection from an exponential
+            while True:  # The base layer's tail is drawn by rejection from an exponential distribution.
                 bits, a, b, c, count = _step(a, b, c, count)
                 beyond = -math.log(_uniform(bits)) / _EDGE
                 bits, a, b, c, count = _step(a, b, c, count)

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from hpc_kle.errors import InputError
 
 Listener = Callable[[str, int, int], None]  # takes the stage, the pairs that have converged, and those wanted
-DELAY = 3.0
-LINE_GAP = 10.0  # seconds: before the first line, and between lines in a log
+DELAY = 3.0  # The first line is printed after this many seconds.
+LINE_GAP = 10.0  # At least this many seconds pass between two lines in a log.
 
 
 @contextmanager

@@ -8,8 +8,9 @@ import psutil
 
 from hpc_kle.errors import InputError, format_bytes
 
-ALWAYS_FITS = 2**25  # bytes; asking the system would cost a small task more than its arithmetic
-PROCESS_BYTES = 210 * 2**20  # the interpreter and its libraries, measured once in a fresh process
+# Up to this many bytes are granted unchecked, since asking the system would slow a small task.
+ALWAYS_FITS = 2**25
+PROCESS_BYTES = 210 * 2**20  # The interpreter and its libraries take about this much in a fresh process.
 
 # For each version of control groups: the files with a group's limit and its usage, and the name of the
 # statistic that counts its file cache.

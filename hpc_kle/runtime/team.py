@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
-# The least work, in seconds, for which another thread pays. Both were chosen by trial.
-_LEAST_SECONDS = 2e-4  # for one of the team's threads; waking it costs about half of this
-_LEAST_FOR_BLAS = 0.06
+# These are the least seconds of work for which more threads pay. They affect only the speed.
+_LEAST_SECONDS = 2e-4  # This is for each of the team's threads. Waking one costs about half of it.
+_LEAST_FOR_BLAS = 0.06  # This is for a whole call of BLAS.
 
 
 @cache

@@ -16,8 +16,8 @@ from scaling.sections import Rows
 
 MODES = 20
 MIB = 2**20
-MOST_DENSE = 32768
-MOST_LAPACK = 4096  # cells: the largest matrix to assemble (8 GiB), and to give to eigh
+MOST_DENSE = 32768  # The largest matrix that is assembled has this many cells, and takes 8 GiB.
+MOST_LAPACK = 4096  # The largest matrix that is given to eigh has this many cells.
 SHORT = hk.SquaredExponential(0.05)
 LONG = hk.SquaredExponential(0.2)
 # Each series: its kernel, its dimension, the cells along an axis, and whether it also runs on all threads.

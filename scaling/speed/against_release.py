@@ -32,8 +32,8 @@ CASES = {
     "T": ((3776, 3776), KERNEL, 1000, 1e-4, 200),
     "quick": ((30, 30), KERNEL, 5, 1e-4, 3),
 }
-_LOG = 50
-_LOG_ERROR = 0.1  # the cells of one well in 3-D, and the error of each
+_LOG = 50  # One well in 3-D has data in this many cells.
+_LOG_ERROR = 0.1  # Each of those data has this error.
 
 
 def _logs(grid: hk.Grid, count: int) -> hk.Data:

@@ -49,9 +49,8 @@ def replay(times: Sequence[float], ranks: int, overheads: Overheads) -> dict[str
 
     Returns the wall time, and the shares of all ranks' time that go to work and to each kind of loss.
     """
-    # `asking` is a heap of the times at which the ranks next ask. `leader` is when rank 0 is free to answer.
-    asking = [0.0] * ranks
-    leader = 0.0
+    asking = [0.0] * ranks  # This is a heap of the times at which the ranks next ask.
+    leader = 0.0  # This is when rank 0 is next free to answer.
     waited = 0.0
     for seconds in times:
         leader = max(leader, asking[0]) + overheads.service

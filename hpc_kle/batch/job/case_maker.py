@@ -76,6 +76,7 @@ class CaseMaker:
         self.units_warning = ""
         self._axes = axes
         self._folder = folder
+
         tables = [shared, *(entry for axis in axes for entry in axis)]
         # In a sweep over kernels, a key such as `nu` may suit only some of them, and the others ignore it.
         # Two kinds of key are never ignored: one written in the same [sweep] table as the kernel (`paired`),
@@ -85,10 +86,12 @@ class CaseMaker:
         self._paired = [table for table in tables[1:] if "kernel" in table and len(table) > 1]
         self._has_data = any(t.get("data") is not None and t["data"] is not False for t in tables)
         self.has_users_kernels = _names_code([kernels, [t["terms"] for t in tables if "terms" in t]])
+
         self._models = _ModelMaker(inputs)
         self._digests = ModelDigests()
         self._inputs = inputs
         self._suited: set[tuple] = set()
+
         analyses = Analyses(table["analysis"] for table in tables if "analysis" in table)
         self._grid = _Shared(self._build_grid, sweep.GRID_KEYS, shared, axes)
         self._kernel = _Shared(self._build_kernel, sweep.KERNEL_KEYS, shared, axes)

@@ -17,10 +17,9 @@ from hpc_kle.batch.job.costs import Bounds, Cost, cost
 from hpc_kle.errors import items
 from hpc_kle.kernels.base import Kernel, leaves
 
-# The most cases that are planned to find the peak memory, a typical case's memory, and the disk.
-MOST_CANDIDATES = 96
-_MOST_TYPICAL = 9
-_MOST_GUESSED = 200
+MOST_CANDIDATES = 96  # At most this many cases are planned to find the peak memory.
+_MOST_TYPICAL = 9  # At most this many are planned to find a typical case's memory.
+_MOST_GUESSED = 200  # At most this many are planned to estimate the disk space.
 
 
 class Survey:

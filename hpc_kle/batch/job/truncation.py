@@ -14,11 +14,10 @@ from hpc_kle.operator.matrix import Matrix
 from hpc_kle.runtime.resources import available_memory
 
 _REMEDY = "Set tail = true for whole fields, or ask for more modes."
-# The forecast looks at this many cases, and for each builds a dense matrix with at most this many cells and
-# data. The limits were chosen by trial, to keep it to about a second.
-_MOST_CASES = 16
-_MOST_CELLS = 600
-_MOST_DATA = 1000
+# These three limits keep the forecast to about a second.
+_MOST_CASES = 16  # It looks at no more cases than this.
+_MOST_CELLS = 600  # For each case it builds a dense matrix of at most this many cells.
+_MOST_DATA = 1000  # It builds no such matrix for a case with more data than this.
 _CELLS_PER_MODE = 8  # with fewer, the spectrum of a subset of the cells says little about that of all
 
 

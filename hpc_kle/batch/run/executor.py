@@ -38,10 +38,11 @@ from hpc_kle.runtime.team import library_threads
 from hpc_kle.solving import solve_model
 
 # SLURM signals a job's processes one by one, so a simulator can die of a stop before we hear of it. So a case
-# that ran programs waits before it is stored: this share of its time, within these bounds in seconds.
-_WAIT_SHARE = 0.02
-_SHORTEST_WAIT = 0.1
-_LONGEST_WAIT = 1.0
+# that ran programs waits before it is stored.
+_WAIT_SHARE = 0.02  # It waits for this share of the time that it took.
+_SHORTEST_WAIT = 0.1  # It waits at least this many seconds.
+_LONGEST_WAIT = 1.0  # It waits at most this many seconds.
+
 _REFRESH_SECONDS = 10.0  # the least time between two refreshes of the index during a run
 _REFRESH_SHARE = 0.02  # the largest share of rank 0's time that refreshes may take
 _MARGINAL_VERSION = 3  # the format version of a case with a transform or a mean on the cells

@@ -20,8 +20,9 @@ _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "S
 _RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE")
 # These are set by an MPI library's own launcher, and never by srun.
 _MPIEXEC_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE", "PALS_RANKID")
-_SHORTEST_NAP = 1e-4
-_LONGEST_NAP = 1e-2  # seconds; the longest bounds how late a message is seen
+
+_SHORTEST_NAP = 1e-4  # A rank that waits for a message sleeps at least this many seconds at a time.
+_LONGEST_NAP = 1e-2  # It sleeps at most this many seconds, which bounds how late a message is seen.
 _ABORT_DELAY = 0.2  # seconds for the launcher to pass on the error message, which an abort may drop
 
 

@@ -66,12 +66,14 @@ class Schedule:
         self._rooms = rooms
         self.largest = max(node.memory for node in self.nodes)
         self._equal_share = min(node.memory // len(node.ranks) for node in self.nodes)
+
         self._waiting: dict[int, list[_Entry]] = defaultdict(list)  # a heap for each class
         self._groups: dict[tuple, int] = {}  # the number of each, by its solve and its turn
         self._sizes: Counter[int] = Counter()
         self._followers: dict[int, list[_Entry]] = defaultdict(
             list
         )  # for each group, a heap without its first
+
         self._entries: dict[str, _Entry] = {}  # those that wait; any other entry in a heap is out of date
         self._group_of: dict[int, int] = {}  # by rank, the group whose expansion its worker keeps
         self._cases: dict[str, Case] = {}

@@ -28,9 +28,8 @@ from hpc_kle.batch.run.worker import Outcome, Repeats, Task
 from hpc_kle.batch.text import storable
 from hpc_kle.errors import ConvergenceError, InputError
 
-# Linux's prctl options: signal a process when its parent dies; let it adopt its orphaned descendants.
-_PR_SET_PDEATHSIG = 1
-_PR_SET_CHILD_SUBREAPER = 36
+_PR_SET_PDEATHSIG = 1  # This option of Linux's prctl signals a process when its parent dies.
+_PR_SET_CHILD_SUBREAPER = 36  # This one lets a process adopt its orphaned descendants.
 _REST_AFTER = 1.0  # seconds without a task, after which a worker frees what it kept for the next one
 # The number of a stop signal that has reached the server or any of its workers, which all share this byte.
 # A worker alone could miss one: `os.system` ignores Ctrl-C, and a user's code may install its own handlers.

@@ -29,10 +29,10 @@ _SHORT_TABLE = 20  # rows of a table or a list in the log; `status --all` shows 
 _MOST_TABULATED = 10_000  # with more cases, making the closing table would keep all ranks waiting
 _BATCH = 100  # cases that are made between two looks at the ranks, in about 10 ms
 _MOST_UNWRITTEN = 3  # failed writes in a row, on one rank or in all, that end the run
-# Large cases are planned before any is solved if there are no more than this many, or this many for each
-# rank. With more, the order makes little difference to when the last one ends.
-_PLANNED_FIRST = 64
-_PLANNED_FIRST_PER_RANK = 4
+# Large cases are planned before any is solved if they are few. With many, the order makes little difference
+# to when the last one ends.
+_PLANNED_FIRST = 64  # Up to this many cases count as few.
+_PLANNED_FIRST_PER_RANK = 4  # So do this many for each rank, if that is more.
 
 
 class Session:

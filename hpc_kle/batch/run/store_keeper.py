@@ -40,12 +40,14 @@ class StoreKeeper:
         self._share = share
         self._progress = progress
         self._stop = stop
+
         self.ids = job.share(*share) if share else job.cases.keys()
         self.done: set[str] = set()
         self.failed: set[str] = set()
         self.tried: list[dict[str, Any]] = []
         self.attempts = Attempts(layout, share)
         self.journal = Journal(layout, share)
+
         self._inventory = Inventory(layout, share, self.total)
         self.failed_before = self._inventory.failed
         self._turns = {id_: turn for turn, id_ in enumerate(self.attempts.earlier, 2)}

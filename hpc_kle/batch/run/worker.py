@@ -19,9 +19,8 @@ from hpc_kle.batch.run.node import MemoryWatch
 from hpc_kle.batch.run.server import Server
 
 _PATIENCE = 3.0  # seconds to wait for a killed worker, which a hung file system can hold for much longer
-# The seconds that a worker gets to end by itself before it is killed: at the end of a run, and otherwise.
-_LONG_EXIT = 10.0
-_SHORT_EXIT = 2.0
+_LONG_EXIT = 10.0  # At the end of a run, a worker gets this many seconds to end before it is killed.
+_SHORT_EXIT = 2.0  # At any other time, it gets this many seconds.
 
 
 @dataclass
@@ -92,6 +91,7 @@ class Worker:
         self.watch: MemoryWatch | None = None
         self.task: Task | None = None  # the one in hand
         self.ready_at: float | None = None  # time.monotonic() when the first process was ready for work
+
         self._work = work
         self._server = server
         self._channels: tuple[Connection, socket.socket] | None = None

@@ -16,9 +16,8 @@ from pathlib import Path
 from hpc_kle.batch.store.layout import Layout
 
 _SQUEUE_PATIENCE = 5.0  # seconds
-# A run record is searched in pieces of this many bytes. They overlap by more than any match is long.
-_PIECE = 2**16
-_OVERLAP = 2**8
+_PIECE = 2**16  # A run record is searched in pieces of this many bytes.
+_OVERLAP = 2**8  # The pieces overlap by this many bytes, which is more than any match is long.
 
 
 def round_ending(store: Path, began: float, share: str = "", warned: bool | None = None) -> str:

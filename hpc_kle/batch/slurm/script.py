@@ -9,10 +9,10 @@ from hpc_kle.batch.slurm.client import Submission
 from hpc_kle.batch.slurm.options import Options, one_line
 from hpc_kle.errors import InputError
 
-# The warning before the time limit is by default a tenth of the limit, kept within these bounds in seconds.
-# A stop takes a few seconds, and more on a busy file system.
-_LEAST_GRACE = 5
-_GRACE = 60
+# By default, the warning comes a tenth of the time limit before that limit. A stop takes a few seconds, and
+# more on a busy file system.
+_LEAST_GRACE = 5  # The default is at least this many seconds.
+_GRACE = 60  # The default is at most this many seconds.
 # After the warning the script waits a third of the grace for the run to stop, but no more seconds than these.
 _MOST_WAIT = 10
 

@@ -35,10 +35,8 @@ from hpc_kle.batch.store.records import Record
 from hpc_kle.errors import InputError, format_bytes, warn
 from hpc_kle.runtime.resources import PROCESS_BYTES
 
-# Safety factors on a case's estimated memory, chosen by judgement. The larger is for cases that give
-# `energy`, where even the number of modes is a guess.
-_MARGIN = 1.3
-_GUESS_MARGIN = 2.0
+_MARGIN = 1.3  # A case's estimated memory is multiplied by this, for safety.
+_GUESS_MARGIN = 2.0  # This is used instead if the case gives `energy`, since its number of modes is a guess.
 # What rank 0 holds for each case of the job. `python -m scaling.stress.large` finds 4 KiB while the cases are
 # pending. The rest is for their eigenvalues and results once they are done.
 _RANK_0_CASE_BYTES = 12 * 2**10

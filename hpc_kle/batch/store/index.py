@@ -176,9 +176,9 @@ def _indexed(layout: Layout) -> list[Record] | None:
 
 
 def _table(records: list[Record]) -> np.ndarray:
-    # Making each row in one step visits each record once, which is faster than going column by column.
     cells = attrgetter(*_COLUMNS)
     encode = json.JSONEncoder(check_circular=False).encode
+    # Making each row in one step visits each record once, which is faster than going column by column.
     rows = [
         (id_, state, encode(params), *others, encode(results) if results else "{}")
         for id_, state, params, *others, results in map(cells, records)
@@ -187,9 +187,8 @@ def _table(records: list[Record]) -> np.ndarray:
 
 
 def _link_cases(cases: h5py.Group, records: list[Record], heed: Callable[[], None]) -> None:
-    # h5py's low-level calls take a quarter of the time.
     done = [record for record in records if record.state == "done"]
-    links = cases.id.links
+    links = cases.id.links  # h5py's low-level calls take a quarter of the time.
     for record in done:
         heed()
         target = Layout.link(record.id).encode()

@@ -108,17 +108,20 @@ class Coarse(Matrix):
         functions = matrix.drift_functions()
         count = len(kriging.cells)
         total = len(kriging.cells) + len(functions)
+
         # The mean's terms are fitted by least squares, and their rests are kept everywhere.
         self._fitted = np.zeros((total, self._tiled))
         gram = np.zeros((total, total))
         self._fitted[count:] = self._damped_fit(functions)
         drift = functions - basis.lift(self._fitted[count:])
         drift_along = self.solved(basis.project(drift))
+
         along = self._add_rests(parts, kriging.cells, allowed, gram)
         basis.drift = drift
         basis.count = count
         gram[count:] = basis.project(drift)[:, self._tiled :]
         gram[:, count:] = gram[count:].T
+
         self._along = scipy.sparse.vstack([along, scipy.sparse.csr_array(drift_along)], format="csr")
         self._along_transposed = self._along.T.tocsr()
         self._rest_root = _root(

@@ -20,8 +20,8 @@ from hpc_kle.runtime import rates
 _BAND = 1.19  # the ratio between the edges of a band of frequencies
 _MOST_DEGREES = (48, 24, 12)  # along one axis, in 1-D, 2-D and 3-D
 _MOST_ENTRIES = 2**26  # in the matrices of a product
-_LONGEST_SIDE = 2**15
-_MOST_TILES = 1024  # along one axis
+_LONGEST_SIDE = 2**15  # A tile has at most about this many cells along one axis.
+_MOST_TILES = 1024  # There are at most this many tiles along one axis.
 _SAMPLED_SIDE = 256  # a longer tile responds to waves as one of this many cells does
 # These were fitted by hand, so that predicted residuals lie near measured ones.
 _EDGE_FACTOR = (1.0, 1.15, 0.4)  # the largest residual over the predicted one, by dimension

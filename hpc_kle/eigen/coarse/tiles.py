@@ -73,6 +73,7 @@ class TileBasis:
         self.bases = bases or tiling.bases
         self.cells = np.ravel_multi_index(np.nonzero(mask), tiling.cover)
         self._slabs = list(self._slabs_of_tiles())
+
         weights = self._weights()
         self.used = np.flatnonzero(weights.any(axis=1))
         self.cut = np.flatnonzero((weights != 1).any(axis=1)[self.used])

@@ -29,9 +29,10 @@ _TIGHTEST_TOL = 1e-12
 _LONGEST = 4.0  # the length of coefficients beyond which round-off on the cut tiles shows in the modes
 _MOST_SKEW = 5e-13  # in the inner products of the modes
 _MOST_DATA_ENTRIES = 2**27  # data times unknowns
+
 # The rest were chosen by trial.
-_FIRST_PRODUCTS = 60
-_PRODUCTS_PER_PAIR = 2.3  # about what block Lanczos takes on the coarse matrix
+_FIRST_PRODUCTS = 60  # Block Lanczos takes about this many products on the coarse matrix to get started.
+_PRODUCTS_PER_PAIR = 2.3  # It takes about this many more for each eigenpair.
 _LEAST_SECONDS = 0.4  # of the other route; on a shorter solve, looking for a basis would cost too much of it
 _GAIN = 1.3  # the least predicted speed-up; it makes up for the risk of a second attempt
 _PASSES = 4  # flops for each product, unknown and mode, in orthogonalising and copying short vectors

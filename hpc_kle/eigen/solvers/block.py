@@ -12,14 +12,14 @@ from hpc_kle.operator.multipole.matrix import MeshMatrix
 from hpc_kle.operator.toeplitz.matrix import Toeplitz
 from hpc_kle.runtime import rates
 
-# The filter and partial reorthogonalisation save time on long bases, but cost digits. The limits for
-# using them were chosen by trial.
-_LEAST_PAIRS = 40
-_LEAST_ENTRIES = 2e5  # in the eigenvectors; with fewer there is nothing to save
+# The filter and partial reorthogonalisation save time on long bases, but cost digits.
+_LEAST_PAIRS = 40  # With fewer eigenpairs than this, they save nothing.
+_LEAST_ENTRIES = 2e5  # Nor do they if the eigenvectors have fewer entries than this.
 _TIGHTEST_TOL = 1e-11  # below this there are no digits to trade for speed
 _SPARE_ROUND_OFF = 200  # the last pair's tolerance must be this many times the round-off
-_FIRST_PRODUCTS = 60
-_PRODUCTS_PER_PAIR = 3  # about what a solve takes, as seen on the benchmark's cases
+
+_FIRST_PRODUCTS = 60  # A solve takes about this many products to get started.
+_PRODUCTS_PER_PAIR = 3  # It takes about this many more for each eigenpair.
 
 
 def block_size(count: int) -> int:

@@ -10,16 +10,18 @@ from hpc_kle.data import Data, name_rows
 from hpc_kle.marginal import Marginal
 from hpc_kle.operator.conditioned import Conditioned
 
-_FAR = 10.0  # standard deviations
-_FEWEST = 5
-_SKEWED = 10.0  # so many positive data, over so wide a ratio, look log-normal
-# The data's average is doubted if it is so many of one datum's standard deviations from the mean, and also so
-# many of the average's own. A right mean fails the second test less than once in 10,000 times.
-_FAR_FROM_MEAN = 1.5
-_BEYOND_CHANCE = 4.0
-_MOST_COMPARED = 500  # data of a zone that enter that average
-_BY_CHANCE = 0.01  # zones seem to differ in their means if chance parts their averages so far less often
-_HUGE_LN_ERROR = 3.0  # an error of a factor of 20
+# A kriged mean is doubted if it lies this many standard deviations beyond the data. The data's spread is
+# doubted if it differs from the kernel's by this factor.
+_FAR = 10.0
+_FEWEST = 5  # Fewer data than this cannot show that `log` is missing.
+_SKEWED = 10.0  # Positive data look log-normal if the largest is this many times the smallest.
+# The data's average is doubted if it lies far from the mean by both of the next two measures. A right mean
+# exceeds the second less than once in 10,000 times.
+_FAR_FROM_MEAN = 1.5  # This is in standard deviations of one datum.
+_BEYOND_CHANCE = 4.0  # This is in standard deviations of the average.
+_MOST_COMPARED = 500  # At most this many of a zone's data enter that average.
+_BY_CHANCE = 0.01  # The zones' means seem to differ if the p-value of a chi-squared test is below this.
+_HUGE_LN_ERROR = 3.0  # An error of this size in the natural logarithm is a factor of 20 in the value.
 
 
 def data_doubts(
@@ -144,13 +146,14 @@ def _error_in_wrong_units(data: Data, marginal: Marginal, deviations: np.ndarray
         (data.error > 3 * deviations) & (shares <= 1)
     )
     doubtful &= deviations > 0
-    # Small values show it the other way round: their errors are tiny, but each is a fair share of its value.
+    # Small values show the mistake differently. Their errors are tiny beside the kernel's standard deviation,
+    # but each is between 1% and 100% of its value.
     tiny = (data.error < deviations / 100) & (shares >= 0.01) & (shares <= 1)
     if len(set(data.error[inexact])) > 1 and tiny[inexact].all():
         doubtful = inexact
     if not doubtful.any():
         return ""
-    # Errors that are a like share of their values have the same fault, though they are too small to show it.
+    # An error that is a similar share of its value is probably in the wrong units too, even if it is small.
     doubtful |= (shares >= shares[doubtful].min() / 1.5) & (shares <= min(shares[doubtful].max() * 1.5, 1))
     first = doubtful.argmax()
     divisor = "(value × ln 10)" if marginal.log == 10 else "value"

@@ -15,8 +15,8 @@ from hpc_kle.operator.conditioned import Conditioned
 
 _ALONE = 1e-12  # A datum alone fixes a term if its leverage on the trend is this close to 1.
 _FAR = 30.0  # Errors that are typically off by this factor point to other units, and not to a poor kernel.
-_FEWEST = 5  # data that can show that
-_BATCH = 2**22  # entries of the inverse factor that are formed at a time
+_FEWEST = 5  # Fewer data than this cannot show that the units are wrong.
+_BATCH = 2**22  # This many entries of the inverse factor are formed at a time.
 
 
 def leave_one_out(matrix: Conditioned, marginal: Marginal) -> CrossValidation:
@@ -30,14 +30,16 @@ def leave_one_out(matrix: Conditioned, marginal: Marginal) -> CrossValidation:
     values = observations.means(observed)
     mean = np.broadcast_to(marginal.mean, matrix.size)[cells]
     weights, coefficients = kriging.weights(kriging.whiten((values - mean)[None, kept]))
+
     predicted = np.empty(len(cells))
     variances = np.zeros(len(cells))
     variances[kept] = _residual_variances(matrix)
     predicted[kept] = values[kept] - weights[0] * np.where(np.isinf(variances[kept]), np.nan, variances[kept])
-    # The factorisation has dropped the data that the kept ones imply. So those predict them with no variance.
+    # The factorisation dropped the data that the kept ones imply. Their kriging variance is therefore 0.
     if (dropped := np.setdiff1d(np.arange(len(cells)), kept)).size:
         predicted[dropped] = mean[dropped] + matrix.dots_at(cells[dropped]) @ np.append(weights, coefficients)
         variances[dropped] = observations.variances[dropped]
+
     # A row that shares its cell has a larger error than the cell's combined value.
     rows = observations.targets
     std = np.sqrt(variances[rows] + np.maximum(data.error**2 - observations.variances[rows], 0))

@@ -8,21 +8,23 @@ from hpc_kle.marginal import Marginal
 from hpc_kle.operator.conditioned import Conditioned
 from hpc_kle.operator.kriging import Kriging
 
-# Close exact data under a smooth kernel can contradict each other. One that the others all but fix, to this
-# share of its standard deviation, is given up if it is this many of its own standard deviations away.
+# Close exact data under a smooth kernel can contradict each other. A datum counts as fixed by the others if
+# they leave it less than this share of its standard deviation.
 _FIXED = 1e-3
+# A fixed datum is given up if it is this many of its remaining standard deviations from its prediction.
 _CONTRADICTS = 100.0
-_HONOURED = 1e-4  # of the standard deviation: a smaller misfit is within what the other data leave open
+_HONOURED = 1e-4  # An exact datum is honoured if its misfit is below this share of its standard deviation.
 
 
 def _beyond_trend(kriging: Kriging, white: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Whitened residuals less the trend that the `free` data give, in their own standard deviations.
 
-    Close data may differ by much where a term does. That is no contradiction, however smooth the kernel.
+    Close data may differ greatly where a term of the trend does. That is no contradiction, however smooth the
+    kernel is.
     """
     terms = kriging.white_terms
     gram = terms[:, free] @ terms[:, free].T
-    # The small ridge leaves a coefficient all but unknown if those data do not fix it.
+    # If those data do not fix a coefficient, the small ridge gives it a huge variance.
     gains = np.linalg.solve(gram + 1e-12 * (np.trace(gram) or (terms**2).sum()) * np.eye(len(gram)), terms)
     left = white - terms[:, free] @ white[free] @ gains
     return left / np.sqrt(1 + np.abs(np.vecdot(terms.T, gains.T)))

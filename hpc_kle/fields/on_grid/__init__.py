@@ -7,5 +7,5 @@ embedding and a multiscale sum are both sums of independent `pieces`.
 
 import lazy_loader
 
-# It is imported on first use, because it loads compiled code that only a tail needs.
+# `choice` is imported on first use, because it loads compiled code that only a tail needs.
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submodules=["choice"])

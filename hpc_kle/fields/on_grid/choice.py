@@ -39,23 +39,23 @@ from hpc_kle.runtime.resources import require_memory
 # The promise to users: the largest error in the covariance of two cells, as a share of the variance.
 MOST_ERROR = 1e-6
 
-# The numbers below were chosen by trial. No benchmark sets them, and a change would alter seeds' fields.
+# The numbers below decide which generator is chosen. A seed's fields depend on them, so they must not change.
 _STRONG = 0.02  # If the correlation across the box is above this, more padding seldom helps.
-_SMALL = 1000  # On so few cells, a Cholesky factor costs less than trying a second embedding.
-_MOST_ENTRIES = 2**28  # An embedding may hold so many numbers, or 64 for each cell if that is more.
-_LONGEST = 3.5  # The end of a kernel is looked for up to so many box lengths away.
-_ROUGH = (1.75, 3.0)  # The rough part of a split axis is cut off at so many box lengths, in two tries.
-_FEW_ENTRIES = 2**20  # A smaller embedding is not tried on slices first.
-_SLICE_MARGIN = 4  # A slice's error must be so many times too large, since its bound is not sharp.
-_TOLERANCES = (2e-8, 1e-12, 1e-18)  # Each part of the first, second and third multiscale sum errs by so much.
-_LEAST_PIVOT = 4e-15  # The most accurate Cholesky factor ends where so little variance is left.
+_SMALL = 1000  # Up to this many cells, a Cholesky factor costs less than trying a second embedding.
+_MOST_ENTRIES = 2**28  # An embedding may hold this many numbers, or 64 for each cell if that is more.
+_LONGEST = 3.5  # The search for the distance at which a kernel ends goes up to this many box lengths.
+_ROUGH = (1.75, 3.0)  # A split axis's rough part is cut off at these box lengths, which are tried in turn.
+_FEW_ENTRIES = 2**20  # An embedding with fewer numbers than this is not tried on slices first.
+_SLICE_MARGIN = 4  # A slice rules out an embedding only if its error is this many times the allowed one.
+_TOLERANCES = (2e-8, 1e-12, 1e-18)  # These are the errors allowed in each piece of the three multiscale sums.
+_LEAST_PIVOT = 4e-15  # The most accurate Cholesky factor ends when this share of the variance is left.
 
-# Embeddings and the Lanczos root are older than the multiscale sum. So that seeds keep their fields, they
-# give way to it only where version 0.1.0 took over 4 GiB or about a minute, or on a large box.
-_MOST_BYTES = 2**32
-_MOST_BYTES_PER_CELL = 1024  # The second lets a very large box keep its plain embedding.
-_MOST_LANCZOS_WORK = 8e8  # In five trials on one machine, a minute's work was between 3e8 and this.
-_MOST_LANCZOS_CELLS = 100_000
+# Embeddings and the Lanczos root give way to a multiscale sum only beyond the limits below. A seed's fields
+# depend on these limits too.
+_MOST_BYTES = 2**32  # An embedding is too large if `_too_large` counts more bytes than this.
+_MOST_BYTES_PER_CELL = 1024  # The limit is this for each cell if that is more, as on a very large box.
+_MOST_LANCZOS_WORK = 8e8  # A Lanczos root with more `lanczos_work` than this takes a minute or more.
+_MOST_LANCZOS_CELLS = 100_000  # A Lanczos root also counts as slow on a box with more cells than this.
 
 
 def _lags(axes: list[Axis]) -> int:
@@ -92,7 +92,7 @@ class GridGenerators(Generators):
         if self._stand_in:
             yield from filter(None, map(self._multiscale, _TOLERANCES[1:]))
         else:
-            # The kernel is no longer cut off where it has died out, and no jitter is added.
+            # Try the same embedding again, but without jitter, and without cutting off the kernel early.
             whole = [
                 Axis(FOURIER, a.cells, fast_period(2 * a.cells - 1), a.cells - 1)
                 if a.kind == FOURIER and 0 < a.support < a.cells
@@ -152,7 +152,11 @@ class GridGenerators(Generators):
         return generator if generator.error <= self._most_error else None
 
     def _too_large(self, axes: list[Axis]) -> bool:
-        """Whether the embedding took too much memory in version 0.1.0, which copied dense axes more often."""
+        """Whether the embedding is so large that a multiscale sum is preferred.
+
+        The count of bytes is a fixed rule, on which a seed's fields depend. It is not the memory that the
+        embedding really takes, which `_embedding` estimates.
+        """
         per_entry = 24 if any(axis.kind == DENSE and axis.cells > 1 for axis in axes) else 16
         return 16 * _lags(axes) + per_entry * _entries(axes) > max(
             _MOST_BYTES, _MOST_BYTES_PER_CELL * self._mask.size
@@ -176,7 +180,7 @@ class GridGenerators(Generators):
 
     def _embedding(self, axes: list[Axis], jitter: float = JITTER) -> Embedding | None:
         """The embedding with these axes, if it is accurate enough."""
-        # The bytes for each number are rough counts of the copies that exist at once.
+        # The factors below are bytes for each number. They roughly count the copies that exist at once.
         lags = math.prod(axis.reach + 1 for axis in axes) if is_aligned(self._kernel) else _lags(axes)
         points = math.prod(axis.period or axis.cells for axis in axes)
         tabulating = (12 if is_built_in(self._kernel) else 24) * lags
@@ -238,7 +242,7 @@ class GridGenerators(Generators):
         )
 
     def _distinct_candidates(self) -> Iterator[list[Axis]]:
-        """The candidates that are not out of all proportion to the box, each once."""
+        """Each candidate once, leaving out those that would hold too many numbers."""
         seen = []
         most = max(_MOST_ENTRIES, 64 * self._mask.size)
         for axes in self._candidates():
@@ -298,14 +302,14 @@ class GridGenerators(Generators):
                 special(a, _ROUGH[split]) if edges[a] > max(least, NEGLIGIBLE) else plain(a, boxes)
                 for a in axes
             ]
-        # What is left are kernels that are long in a slanted direction. A dense axis limits the displacements
-        # along it to the box, and at those the kernel dies out along the other axes.
+        # The last candidates are for kernels that are long in a slanted direction. A dense axis needs the
+        # kernel only within the box along that axis, and there the kernel dies out along the other axes.
         for period in (4, 2 * _LONGEST):
             for dense in np.argsort(shape, kind="stable"):
                 yield [Axis(DENSE, shape[a]) if a == dense else plain(a, period) for a in axes]
 
     def _supports(self) -> list[int]:
-        """For each axis, after how many cells the kernel ends, as a spherical one does, or else 0."""
+        """For each axis, the cells after which the kernel is exactly 0, or 0 if it does not end."""
         steps = np.array([n // 12 + 1 for n in self._mask.shape])
         reach = [
             math.ceil(_LONGEST * (n - 1) / step) for n, step in zip(self._mask.shape, steps, strict=True)

@@ -33,16 +33,18 @@ FOURIER = "fourier"
 DENSE = "dense"
 SPLIT = "split"
 # The filter's transform is Q(_ORDER, (k s)² / 2), where Q is the regularised upper incomplete gamma function
-# and s is _WIDTH of the axis. The three values were chosen by trial. A change would alter seeds' fields.
+# and s is _WIDTH times the axis's length. A seed's fields depend on these values, so they must not change.
 _ORDER = 5
 _WIDTH = 0.25
-NODES = 17
-_FILTER_REACH = 7.0  # The filter's weights are neglected beyond so many times s.
-# These three are shares of the variance, and are round numbers well to either side of the promised error.
+NODES = 17  # The smooth part of a split axis is drawn on this many nodes.
+_FILTER_REACH = 7.0  # The filter's weights are neglected beyond this many times s.
+
+# The next three are shares of the variance.
 NEGLIGIBLE = 1e-10  # Below this the kernel counts as having died out.
 JITTER = 1e-9  # This is added to the diagonal, so that a singular matrix has a Cholesky factor.
 _HOPELESS = 1e-3  # The set-up is abandoned once its error is above this.
-_BATCH = 2**19  # So many matrix entries are factored at a time, which bounds the temporary arrays.
+
+_BATCH = 2**19  # This many matrix entries are factored at a time, which bounds the temporary arrays.
 
 
 class Axis(NamedTuple):
@@ -65,7 +67,7 @@ class Axis(NamedTuple):
 
     @property
     def entries(self) -> int:
-        """The factor by which this axis multiplies the numbers that an embedding holds."""
+        """This axis's factor in the count of the numbers that an embedding holds."""
         return self.period + {FOURIER: 0, DENSE: self.cells**2, SPLIT: NODES**2}[self.kind]
 
 
@@ -111,7 +113,7 @@ def _nodes() -> np.ndarray:
     """The nodes of a split axis of length 1.
 
     They are Chebyshev points, spread more evenly by the map of Kosloff and Tal-Ezer (J. Comput. Phys. 104,
-    1993). Its parameter, 0.85, was chosen by trial.
+    1993). A seed's fields depend on its parameter, 0.85.
     """
     return 0.5 + np.arcsin(0.85 * np.cos(np.pi * np.arange(NODES) / (NODES - 1))) / np.arcsin(0.85) / 2
 
@@ -178,7 +180,7 @@ def _parts(lines: np.ndarray, axis: Axis) -> Iterator[tuple[np.ndarray, _Part]]:
 
 
 def _treated(table: np.ndarray, axis: Axis) -> list[tuple[np.ndarray, _Part]]:
-    """`_parts` along the first axis, which is moved to the end.
+    """Apply `_parts` along the first axis, and move that axis to the end.
 
     To save memory, it takes a few planes at a time. It never cuts a plane, since that would change the
     round-off, and with it the last digits of a seed's fields.
@@ -276,7 +278,8 @@ def spectrum_shares(periods: Sequence[int]) -> np.ndarray:
     """The share of the variance that each frequency of a real transform has, if the spectrum is 1."""
     if not periods:
         return np.ones(1)
-    # A real transform holds half of the frequencies. All but the first and last stand for two.
+    # A real transform holds half of the frequencies. Along its last axis, each one but the first and the last
+    # also stands for its negative, and so has twice the share.
     shares = np.full((*periods[:-1], periods[-1] // 2 + 1), 2.0 / math.prod(periods))
     shares[..., [0, -1]] /= 2
     return shares
@@ -296,6 +299,7 @@ class _Piece:
             table = scipy.fft.rfftn(table, axes=range(count))
             imaginary = max(table.imag.max(), -table.imag.min()) if dense else 0.0
             table = table if imaginary > jitter / 1e3 else table.real
+
         self._frequencies = table.shape[:count]
         places = _pairs(dense)
         self._factors = table.reshape(math.prod(self._frequencies), -1).take(places, axis=1)
@@ -303,7 +307,9 @@ class _Piece:
         shares = spectrum_shares([parts[axis].period for axis in self._periodic])
         raised = _roots(self._factors, shares.ravel(), jitter)
         self.error = _largest_variance(raised, dense, jitter)
-        # Those that stand for two get complex noise of variance 2, and the real transform doubles them.
+
+        # A frequency that also stands for its negative gets complex noise of variance 2, and the real
+        # transform doubles its amplitude. Dividing its share by 4 makes up for that.
         shares[..., 1:-1] /= 4
         self._factors *= np.sqrt(shares).reshape(-1, 1, 1)
         self.draws = self._factors[:, 0].size * (2 if count else 1)
@@ -311,7 +317,8 @@ class _Piece:
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         """The field on the box, from `draws` standard normal numbers, which are overwritten."""
         count, size = self._factors.shape[:2]
-        weights = self._factors if size == 1 and self._periodic else None  # applied inside the transform
+        # `synthesis.inverse` applies these.
+        weights = self._factors if size == 1 and self._periodic else None
         if weights is not None:
             values = noise.view(complex)
         elif np.iscomplexobj(self._factors):

@@ -22,10 +22,11 @@ from hpc_kle.kernels.base import Kernel, Sum
 from hpc_kle.kernels.scaled import Scaled
 
 _DEPTH = 45.0  # Densities are followed until they have fallen by exp(-_DEPTH), which is below round-off.
-_SHORTEST = 1e-100  # Shorter lengths are raised to this, and longer ones than its inverse are lowered.
+_SHORTEST = 1e-100  # Lengths are kept between this and its inverse.
 _MOST_POWER = 1.95  # Between this power and 2, a powered exponential's sum would have too many terms.
 _SAME = 1e-9  # Two kernels are the same if they differ by less than this share of the variance.
-# The families that are sums of squared exponentials, or that end. Some have a parameter, with its range.
+# These families are sums of squared exponentials, except the spherical one, which is 0 beyond its range. A
+# family with a shape parameter has that parameter's name, and the bounds within which it is fitted.
 _FAMILIES: dict[type[Scaled], tuple[str, float, float] | None] = {
     families.SquaredExponential: None,
     families.Exponential: None,
@@ -80,7 +81,7 @@ def _steps(first: float, last: float, step: float) -> np.ndarray:
 
 
 def _gamma(shape: float, exponent: float) -> Mixture:
-    """The lengths g^exponent, where g has a gamma distribution of this shape and of mean 1."""
+    """The mixture of the lengths g^exponent, where g has a gamma distribution of this shape and mean 1."""
     step = min(0.2, 0.4 / math.sqrt(shape))
     spread = math.sqrt(2 * _DEPTH / shape)
     logs = _steps(-spread - _DEPTH / shape, min(spread, math.log(2 + 2 * _DEPTH / shape)), step)
@@ -104,6 +105,7 @@ def _stable(power: float) -> Mixture:
     sines = np.sin(np.minimum(angles, rests))
     log_kanter = slope * np.log(np.sin(a * angles) / sines) + np.log(np.sin((1 - a) * angles) / sines)
     widths = step * angles * rests / np.pi**2
+
     logs = _steps(-10 / slope, _DEPTH, step)[::-1]
     exponents = (np.minimum(log_kanter - slope * log, 10) for log in logs)
     weights = step * slope * np.array([widths @ np.exp(x - np.exp(x)) for x in exponents])
@@ -143,7 +145,7 @@ def stand_in(kernel: Kernel, spacing: Sequence[float]) -> Kernel | None:
         if found is None:
             return None
         terms.append(found)
-    # The order decides a seed's fields, and a saved kernel does not keep the one in which it was written.
+    # A seed's fields depend on the terms' order. They are sorted, since a saved kernel loses that order.
     return Sum(tuple(sorted(terms, key=lambda term: json.dumps(term.spec(), sort_keys=True))))
 
 
@@ -152,7 +154,7 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
 
 
 def _half_distance(kernel: Kernel, step: np.ndarray) -> float:
-    """After how many of these steps the kernel has fallen to half. It is vast if the kernel never does."""
+    """The number of these steps at which the kernel has fallen to half, or 2⁴⁰ if it never does."""
     half = kernel.evaluate(list(0 * step[:, None]))[0] / 2
 
     def excess(steps: float) -> float:
@@ -163,7 +165,10 @@ def _half_distance(kernel: Kernel, step: np.ndarray) -> float:
 
 
 def _shapes(value: float) -> Iterator[Callable[..., Scaled]]:
-    """Each family, with the parameter that gives it this correlation at half of its half distance."""
+    """Yield each family, with any shape parameter fitted to `value`.
+
+    `value` is the correlation halfway to the distance at which the correlation is one half.
+    """
 
     def missed(make: Callable[..., Scaled], key: str, parameter: float) -> float:
         unit = make(1.0, **{key: parameter})

@@ -29,15 +29,18 @@ from hpc_kle.operator.matrix import EPS
 from hpc_kle.operator.toeplitz.matrix import Toeplitz
 from hpc_kle.runtime.resources import require_memory
 
-# These were chosen by trial. A change would alter seeds' fields.
-_RATIO = 2.5  # This is the longest length in a group of waves, over the shortest.
-_MOST_HELD = 2**27  # A plan may hold so many numbers, or 64 for each cell if that is more.
-_LEAST_JITTER = 1e-13  # A dense axis needs this much, so it cannot serve a smaller tolerance.
-_FADED = 1e-4  # A periodic copy is cut off at this share of the tolerance, so that the step does no harm.
+# A seed's fields depend on these numbers, so they must not change.
+_RATIO = 2.5  # In a group of waves, the longest length is at most this many times the shortest.
+_MOST_HELD = 2**27  # A plan may hold this many numbers, or 64 for each cell if that is more.
+_LEAST_JITTER = 1e-13  # A dense axis needs this much jitter, so it is not used for a smaller tolerance.
+_FADED = 1e-4  # A periodic copy is cut off at this share of the tolerance, so that the jump does no harm.
 
 
 class Step(NamedTuple):
-    """A piece that is not yet set up. It varies along the axes in `order`, and is multiplied by `size`."""
+    """A piece that is not yet set up. It varies along the axes in `order`, and is multiplied by `size`.
+
+    `cost` is that of one draw, `held` counts the numbers that the piece holds, and `make` sets it up.
+    """
 
     cost: float
     held: float
@@ -145,14 +148,16 @@ def _term_steps(
         return [_embedded(frames, term.correlation, 1.0, 1.0, tolerance)]
     if (terms := mixture(term)) is None:
         return None
-    # The longest terms are one constant, as far as their change across the box is within the tolerance.
+    # The longest terms hardly change across the box. They become one constant, as long as their changes add
+    # up to no more than the tolerance.
     changes = -terms.weights * np.expm1(-((np.linalg.norm(frames[0].extents) / terms.lengths) ** 2) / 2)
     count = np.count_nonzero(np.cumsum(changes[::-1]) > tolerance)
     constant = _constant(terms.weights[count:].sum())
     if not count:
         return [constant]
     terms = Mixture(terms.lengths[:count], terms.weights[:count])
-    # No embedding reaches less far than one cell, and none is of use far beyond the box.
+    # List the lengths at which the embedding may hand over to the waves. They run from a quarter of a cell to
+    # a few times the box.
     shortest = min(np.linalg.norm(metric[:, varying], axis=0).min(), terms.lengths[-1]) / 4
     longest = min(4 * np.linalg.norm(frames[0].extents), 2 * terms.lengths[-1])
     halves = range(math.floor(2 * math.log2(shortest)), math.ceil(2 * math.log2(longest)))
@@ -166,7 +171,7 @@ def _term_steps(
 def plan_steps(
     kernel: Kernel, nugget: float, shape: tuple[int, ...], spacing: Sequence[float], tolerance: float
 ) -> list[Step] | None:
-    """The steps that draw a `mixtures.stand_in` on a box, or None if there are none of a bearable size.
+    """The steps that draw a `mixtures.stand_in` on a box, or None if it has none or they are too large.
 
     Each step errs by about `tolerance`, as a share of the variance.
     """

@@ -15,7 +15,7 @@ from hpc_kle.fields.generator import Generator
 from hpc_kle.operator.toeplitz.matrix import Toeplitz
 from hpc_kle.runtime.team import Team
 
-# A Cholesky factor is limited to 1 GiB, and to a round number of operations that takes some seconds.
+# A Cholesky factor is limited to 1 GiB, and to a number of operations that takes some seconds.
 _MOST_ENTRIES = 2**27
 _MOST_FLOPS = 2e10
 # LanczosRoot adds _FLOOR to the diagonal, and stops at an error of _ROOT_ERROR at a typical cell. The two are
@@ -23,8 +23,8 @@ _MOST_FLOPS = 2e10
 _FLOOR = 5e-7
 _ROOT_ERROR = 2e-7
 _MOST_STEPS = 1_000_000
-_BLOCK = 512  # The smallest eigenvalue is estimated on so many cells.
-_MOST_TESTED = 2000  # The eigenvalues of a matrix of this order take about a second.
+_BLOCK = 512  # The smallest eigenvalue is estimated on a block of about this many cells.
+_MOST_TESTED = 2000  # `may_have_short_factor` tests fewer cells than this, which takes about a second.
 INDEFINITE = (
     "The kernel is not a covariance on this grid: its matrix is indefinite, so no field has it. "
     "Use a kernel that is positive definite in this many dimensions."
@@ -90,8 +90,8 @@ class CholeskyRoot(Generator):
 def lanczos_work(matrix: Toeplitz) -> float:
     """About how many steps a field of `LanczosRoot` takes, times the cells of the box.
 
-    The steps are about the root of the condition number, and in trials were at most about five for each cell.
-    The largest eigenvalue is about a row's sum. The smallest is about that of a block of neighbouring cells.
+    The steps are about the root of the condition number, but are taken to be at most five for each cell. The
+    largest eigenvalue is about a row's sum. The smallest is about that of a block of nearby cells.
     """
     axes = list(zip(matrix.shape, matrix.centre, strict=True))
     row = matrix.table[np.ix_(*(np.abs(np.arange(n) - n // 2 + centre) for n, centre in axes))]

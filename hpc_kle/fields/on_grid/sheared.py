@@ -17,13 +17,14 @@ from hpc_kle.fields.on_grid.embedding import fast_period, spectrum_shares
 from hpc_kle.fields.on_grid.mixtures import Mixture
 from hpc_kle.operator.toeplitz.lags import CHUNK
 
-# What a draw costs, in units of one point of a periodic field. These are rough guesses, which no benchmark
-# has fitted. They decide a seed's fields, so they are fixed here and are not among the `rates`.
-_SCHUR_STEP = 0.05
-_WAVE = 1.5
-_PHASE = 0.3
-_FLOP = 0.004
-_LONGEST = 2**30  # A longer period is out of the question.
+# These are rough costs of a draw's operations, in units of one point of a periodic field. A seed's fields
+# depend on them, so they are fixed here and are not among the `rates`.
+_SCHUR_STEP = 0.05  # A dense axis adds this to each point's cost, for each of its cells.
+_WAVE = 1.5  # This is the cost of one wave's random amplitude.
+_PHASE = 0.3  # This is the cost of multiplying one number by a phase.
+_FLOP = 0.004  # This is the cost of one operation in a matrix product.
+
+_LONGEST = 2**30  # The padding of a period is capped at this many cells.
 
 
 class Frame(NamedTuple):
@@ -38,7 +39,7 @@ class Frame(NamedTuple):
         """The frame in which the distance is |metric h|."""
         shear = np.flip(np.linalg.qr(metric[:, order[::-1]], mode="r"))
         shear = shear * np.where(shear.diagonal() < 0, -1, 1)[:, None]
-        shear[np.abs(shear) < 1e-14 * np.linalg.norm(shear, axis=0)] = 0  # these are round-off
+        shear[np.abs(shear) < 1e-14 * np.linalg.norm(shear, axis=0)] = 0  # Such small entries are round-off.
         np.fill_diagonal(shear, np.maximum(shear.diagonal(), 1e-14 * np.abs(shear).max()))
         return cls(order, tuple(shape[axis] for axis in order), shear)
 
@@ -87,10 +88,13 @@ class Periodic:
         self._spectrum = scipy.fft.rfftn(table, axes=range(len(self._periods)))
         del table
         shares = spectrum_shares(self._periods)
-        shares[..., 1:-1] /= 4  # these get complex noise of variance 2, and the real transform doubles them
+        # A frequency that also stands for its negative gets complex noise of variance 2, and the real
+        # transform doubles its amplitude. Dividing its share by 4 makes up for that.
+        shares[..., 1:-1] /= 4
         if jitter is None:
             values = self._spectrum.real
-            # The negative values show how large round-off is. To keep its positive half would add variance.
+            # The negative values show how large round-off is. Positive values of that size are dropped too,
+            # since keeping them would add variance.
             self._spectrum = np.sqrt(np.where(values > max(0, -values.min()), values, 0) * shares)
         else:
             self._spectrum[..., 0] = self._spectrum[..., 0].real * (1 + jitter) + jitter
@@ -144,7 +148,7 @@ def _lattice(frame: Frame, reach: float, band: float) -> tuple[np.ndarray, list[
 
 
 def _separate(frame: Frame) -> bool:
-    """Whether the last sheared coordinate is independent of the axis before it, so that it can go first."""
+    """Whether the last sheared coordinate ignores the axis before it. Its sum can then be taken earlier."""
     return len(frame.cells) > 1 and not frame.shear[-1, -2]
 
 

@@ -12,8 +12,9 @@ from rocket_fft import c2c, c2r
 
 from hpc_kle.runtime.jit import compiled
 
-_LINES = 32  # So many lines are transformed at a time, to stay in the cache. It was chosen by trial.
-_LANES = 64  # So many Toeplitz matrices are factored side by side. It was chosen by trial too.
+# These two sizes are tuned for speed.
+_LINES = 32  # This many lines are transformed at a time, so that they stay in the cache.
+_LANES = 64  # This many Toeplitz matrices are factored side by side.
 
 
 @compiled("void(c16[:, :, ::1], f8[:, :, ::1], c16[:, :, ::1])")
@@ -57,7 +58,7 @@ def _real_axis(spectrum: np.ndarray, out: np.ndarray) -> None:
 
 
 def inverse(spectrum: np.ndarray, cells: list[int], weights: np.ndarray | None = None) -> np.ndarray:
-    """Weigh the spectrum, transform its first len(cells) axes back, and keep so many cells of each."""
+    """Weigh the spectrum, transform its first len(cells) axes back, and keep cells[a] cells of axis a."""
     last = len(cells) - 1
     unweighted = np.empty((0, 0, 0))
     if weights is not None and not last:
@@ -96,19 +97,26 @@ def _schur(columns: np.ndarray, values: np.ndarray, transposed: bool) -> None:
     matrices side by side, with real and imaginary parts apart, so that the compiler can use vector units.
     """
     n = columns.shape[1]
-    # u is the factor's present column, from the diagonal down, and v is the algorithm's second vector.
+
+    # u is the factor's present column, from the diagonal down, and v is the algorithm's second vector. The
+    # endings r and i mark real and imaginary parts.
     ur = np.ones((n, _LANES))
     ui = np.zeros((n, _LANES))
     vr = np.zeros((n, _LANES))
     vi = np.zeros((n, _LANES))
+
+    # x is the vector that is multiplied, and y is the product.
     xr = np.zeros((n, _LANES))
     xi = np.zeros((n, _LANES))
     yr = np.empty((n, _LANES))
     yi = np.empty((n, _LANES))
+
+    # k is the reflection coefficient of the present step.
     kr = np.empty(_LANES)
     ki = np.empty(_LANES)
     cosine = np.empty(_LANES)
     secant = np.empty(_LANES)
+
     for first in range(0, len(columns), _LANES):
         count = min(_LANES, len(columns) - first)
         for f in range(count):

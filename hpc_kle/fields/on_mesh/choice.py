@@ -25,34 +25,43 @@ from hpc_kle.model import Model, Zone
 from hpc_kle.runtime.resources import require_memory
 from hpc_kle.runtime.team import library_threads
 
-# The largest error in the covariance of two cells, as a share of the variance.
-SMALL_MESH_ERROR = 1e-6
-MOST_ERROR = {1: 1e-3, 2: 1e-3, 3: 5e-3}
-_MARGIN = 0.7  # the share of that to aim for, since not every pair of cells is measured
-# These were chosen by trial. Each step has a lattice's size, as a multiple of the first, or a head's size,
-# and a number of neighbours, which is half as large again in 3-D.
-_LATTICES = ((1, 24), (4, 32), (16, 48), (64, 96))
-_HEADS = ((1000, 28), (2000, 56), (4000, 112), (4000, 224))
-_SMALL_ZONE = 1000  # in place of SMALL for the zones of a large mesh, whose dense factors would add up
-_MOST_DENSE = 8000  # cells, up to which a dense factor is cheaper than the later steps
-_ENTRIES_PER_NEIGHBOUR = 9  # about so many weights are kept, since a block shares its cells' neighbours
-_MOST_KEPT = 2**26  # weights of the best field so far that are kept while another is tried
-_UNSUITED = 10.0  # times the error allowed: what a step counts as when it cannot be taken
-_FEWEST_NODES = 2**16
-_MOST_NODES = 2**23
-_LATTICE_SHARE = 0.05
-_FINE_LATTICE_ERROR = 1e-14  # of the error allowed; and where kriging would magnify it
+# These are the promises to users: the largest error in the covariance of two cells, as a share of the
+# variance.
+SMALL_MESH_ERROR = 1e-6  # This holds for a mesh of up to SMALL cells.
+MOST_ERROR = {1: 1e-3, 2: 1e-3, 3: 5e-3}  # These hold for a larger mesh, by its dimension.
+_MARGIN = 0.7  # A generator aims for this share of the promise, since not every pair of cells is measured.
+
+# These are the steps that are tried, from cheap to dear. Each pair has a size and a number of neighbours,
+# which is half as large again in 3-D. A seed's fields depend on them, and on the limits below.
+_LATTICES = ((1, 24), (4, 32), (16, 48), (64, 96))  # The size is a multiple of the first lattice's.
+_HEADS = ((1000, 28), (2000, 56), (4000, 112), (4000, 224))  # The size counts the cells drawn exactly.
+
+_SMALL_ZONE = 1000  # This replaces SMALL in the zones of a large mesh, whose dense factors would add up.
+_MOST_DENSE = 8000  # Up to this many cells, a dense factor is cheaper than the later steps.
+# A cell keeps about this many weights for each neighbour, since a block pools them.
+_ENTRIES_PER_NEIGHBOUR = 9
+# The best field so far stays in memory during the next try if it has at most this many weights.
+_MOST_KEPT = 2**26
+_UNSUITED = 10.0  # A step that cannot be taken counts as having this many times the allowed error.
+
+_FEWEST_NODES = 2**16  # The first lattice has at least about this many nodes.
+_MOST_NODES = 2**23  # No step asks for a lattice of more nodes than this.
+_LATTICE_SHARE = 0.05  # A lattice's own error may be this share of the promise.
+_FINE_LATTICE_ERROR = 1e-14  # Where kriging would magnify that error, it may be this share of the variance.
 
 
 class _Step(NamedTuple):
-    """A way to draw a term: from a lattice of so many nodes, or else from a head of so many cells."""
+    """A way to draw a term. It starts from a lattice of about `nodes` nodes, or else from `head` cells.
+
+    The head is drawn exactly. Each later cell is drawn given at least `neighbours` nearby points.
+    """
 
     nodes: int
     head: int
     neighbours: int
 
 
-_LAST_RESORT = _Step(0, 1000, 6)  # for when every other step takes too much memory
+_LAST_RESORT = _Step(0, 1000, 6)  # This is used when every other step takes too much memory.
 
 
 class _Measured(NamedTuple):
@@ -75,8 +84,8 @@ class MeshGenerator(Generator):
     `mesh_cells` counts the cells of all the zones.
 
     Each term takes the cheapest step that seems accurate enough, also after simple kriging. If `rung` is
-    given, each takes the step of that number in `_thorough_steps` instead. `can_improve` says whether that
-    may help.
+    given, each term instead takes the step with that index in `_thorough_steps`. `can_improve` says whether a
+    generator with the next rung might be more accurate.
     """
 
     def __init__(
@@ -203,7 +212,7 @@ class MeshGenerators(Generators):
                 return
 
     def _data(self) -> tuple[np.ndarray, np.ndarray]:
-        """The zone's own numbers for its measured cells, and the errors' variances without the scale."""
+        """The measured cells, numbered within the zone, and their errors' variances without the scale."""
         model = self._model
         if (observations := model.observations) is None:
             return np.empty(0, int), np.empty(0)
@@ -226,7 +235,10 @@ def _rank(term: Term) -> list[float]:
 
 
 def _ladders(term: Term, small: int) -> list[list[_Step]]:
-    """The steps that begin with a lattice, and those that begin with a head, each from cheap to dear."""
+    """The lists of steps to try, each from cheap to dear: one for lattices, and one for heads.
+
+    A term with no more than `small` cells has a single step, which draws all of them exactly.
+    """
     count = len(term.centres)
     extent = np.ptp(term.places, axis=0)
     if count <= small:

@@ -13,19 +13,23 @@ import scipy
 from hpc_kle.kernels.base import Kernel
 from hpc_kle.operator.toeplitz.lags import CHUNK
 
-_BORDER = 1.37  # spacings by which the lattice reaches beyond the cells
-# The odd digits keep the round numbers of a mesh from making a tie, which round-off would then decide.
-_SHORTEST = 1.017
-_LONGEST = 32.071  # correlation lengths: the least and the most padding
-_STEP = 0.0937312  # correlation lengths: how finely the end of the kernel is sought
-_WIDEST = 1.013  # correlation lengths: a wider spacing tells nothing of the field between the nodes
-_FEWEST = 1000  # nodes over the cells. With fewer, a dense factor of as many cells does better.
+_BORDER = 1.37  # The lattice reaches this many spacings beyond the cells.
+
+# The next four are in correlation lengths. Their odd digits keep the round numbers of a mesh from making a
+# tie, which round-off would then decide.
+_SHORTEST = 1.017  # This is the first `reach` to which a lattice is padded.
+_LONGEST = 32.071  # The `reach`, and the search for the kernel's end, stop at this distance.
+_STEP = 0.0937312  # The search for the kernel's end takes steps of this size.
+_WIDEST = 1.013  # A lattice with a wider spacing tells nothing of the field between its nodes.
+
+_FEWEST = 1000  # If fewer nodes than this cover the cells, a dense factor of as many cells does better.
 
 
 class Lattice:
     """Nodes in the coordinates of `metric`, with about `size` of them in a period.
 
-    Each axis is padded to `reach` at least, but never by more than `support`, where the kernel has died out.
+    Half of each axis's period is at least `reach` long. But no axis is padded by more than `support`, which
+    is the distance at which the kernel has died out.
     """
 
     def __init__(

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-_DEPTH = 20  # halvings of the box. Cells that are closer together still go into one last level.
-_MOVE = 0.05  # of a level's spacing: how far its cells are moved to break ties
-_MARGIN = 1.0471975
-_OFFSETS = np.array([0.0141421, 0.0173205, 0.0223606])  # keep cells off the boxes' faces
-_SAME = 1.37e-11  # of the box: coordinates that are closer differ by round-off alone
-_BATCH = 2**18  # neighbours that are looked up at a time
+_DEPTH = 20  # The box is halved this many times. All the cells that are then left go into the last level.
+_MOVE = 0.05  # To break ties, cells are moved within a range of this share of their level's spacing.
+_MARGIN = 1.0471975  # The box's side is this many times the cells' largest extent.
+_OFFSETS = np.array([0.0141421, 0.0173205, 0.0223606])  # These shifts keep cells off the boxes' faces.
+_SAME = 1.37e-11  # Coordinates that differ by less than this share of their range count as equal.
+_BATCH = 2**18  # This many neighbours are looked up at a time.
 
 
 def scrambled(numbers: np.ndarray, salt: int = 0) -> np.ndarray:
@@ -47,7 +47,10 @@ class Level(NamedTuple):
 
 
 def levels(places: np.ndarray) -> list[Level]:
-    """Halve the box again and again. Each part without a chosen cell gives the one nearest its middle."""
+    """Sort the cells into levels, from coarse to fine, by halving the box again and again.
+
+    At each level, every part of the box that has no chosen cell yet chooses the cell nearest its middle.
+    """
     count, ndim = places.shape
     side = _MARGIN * float(np.ptp(places, axis=0).max()) or 1.0
     unit = (places - places.min(axis=0)) / side + _OFFSETS[:ndim]
@@ -91,7 +94,7 @@ def clustered(places: np.ndarray, level: Level) -> Level:
 
 
 class NeighbourSearch(NamedTuple):
-    """Points among which each cell finds so many `neighbours`. They are numbered from `first` on."""
+    """A search for each cell's nearest `neighbours` among some points, numbered from `first` on."""
 
     tree: "scipy.spatial.KDTree"
     first: int

@@ -20,11 +20,11 @@ from hpc_kle.runtime.resources import require_memory
 
 Field = TermField | SeparableField
 
-_COLUMNS = 32
-_ROUNDS = 4  # columns at a time, and the most times
-_FIRST = 2**22  # entries that are compared in the first round, so that a small mesh has more columns
-_PAIRS = 2**16  # that are evaluated at a time
-_MOST_WEIGHTS = 2**24  # kriging weights that are kept. Beyond that, only some rows are measured.
+_COLUMNS = 32  # This many columns are compared at a time.
+_ROUNDS = 4  # After the first columns, the search takes at most this many more rounds.
+_FIRST = 2**22  # The first round compares about this many entries, so a small mesh gets more columns.
+_PAIRS = 2**16  # The kernel is evaluated for this many pairs of points at a time.
+_MOST_WEIGHTS = 2**24  # At most this many kriging weights are kept. Beyond that, only some rows are measured.
 
 
 def _between(kernel: Kernel, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -39,7 +39,7 @@ def _matrix(kernel: Kernel, rows: np.ndarray, columns: np.ndarray) -> np.ndarray
 
 
 def _spread(term: Term) -> np.ndarray:
-    """The cells in a fixed order, which begins with equally many from each level."""
+    """The cells in a fixed, scrambled order, whose beginning has cells of every level."""
     ranks = scrambled(np.arange(len(term.centres)), salt=4)
     for level in term.levels:
         ranks[level.cells] *= len(level.cells) ** 0.75

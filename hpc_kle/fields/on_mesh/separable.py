@@ -17,9 +17,11 @@ from hpc_kle.fields.on_mesh.sequential import TooManyWeightsError, most_entries
 from hpc_kle.fields.on_mesh.term import Term
 from hpc_kle.kernels.scaled import Scaled
 
-_ALIKE = 1e-6  # of the variance: how closely a user's kernel must follow the formula
+_ALIKE = 1e-6  # A user's kernel counts as separable if it fits the formula to this share of the variance.
 
-Depth = tuple[np.ndarray, np.ndarray]  # each cell's number among the coordinates, or -1, and its weight
+# For one depth of the halving, this holds the number of the coordinate that each cell depends on, or -1 if
+# there is none, and the weight of that coordinate's random number.
+Depth = tuple[np.ndarray, np.ndarray]
 
 
 def separable_places(term: Term) -> np.ndarray | None:
@@ -69,7 +71,10 @@ def _depths(coordinates: np.ndarray) -> list[Depth]:
 def _shared(
     axes: list[list[Depth]], cells: np.ndarray, groups: np.ndarray, weights: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each combination of depths: the cells that share numbers, their weights, and the groups' starts."""
+    """For each combination of depths, yield the cells that share a random number with another cell.
+
+    The cells come in groups, one for each random number, with their weights and the start of each group.
+    """
     for numbers, factors in axes[0]:
         keys = groups * (len(numbers) + 2) + numbers[cells]
         order = np.flatnonzero(numbers[cells] >= 0)

@@ -16,9 +16,9 @@ from hpc_kle.kernels.base import Kernel
 from hpc_kle.runtime.jit import compiled
 from hpc_kle.runtime.resources import require_memory
 
-_PAIRS = 2**14  # displacements that are evaluated at a time, so that they stay in cache
-_STAGE = 2**21  # matrix entries that are packed into one array
-_MOST_JITTER = 1e-3  # of the variance. A matrix that needs more is taken to be indefinite.
+_PAIRS = 2**14  # This many displacements are evaluated at a time, so that they stay in the cache.
+_STAGE = 2**21  # About this many matrix entries are packed into one array.
+_MOST_JITTER = 1e-3  # A matrix that needs more jitter than this share of the variance counts as indefinite.
 
 
 @compiled("i8(f8[:, ::1], i8, f8[:, ::1])")
@@ -133,7 +133,7 @@ class _Stage(NamedTuple):
 
 
 def most_entries(cells: int) -> int:
-    """The weights that a sweep over so many cells may hold: 2.4 GiB of them, up to a million cells."""
+    """The most weights that a sweep may hold. They take 2.4 GiB, or more beyond a million cells."""
     return 320 * max(cells, 10**6)
 
 

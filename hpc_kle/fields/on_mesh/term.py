@@ -14,19 +14,22 @@ from hpc_kle.kernels.interpolated import Interpolated
 from hpc_kle.kernels.interpolating import quickened
 from hpc_kle.kernels.metric import metric
 
-SMALL = 2500  # cells, up to which all are drawn at once from their dense matrix
-_BATCH = 2**24  # entries of the columns that are swept at a time
-# Shares of the variance. The jitter goes on each diagonal, and is finer where kriging would magnify it.
-_JITTER = 1e-10
-_FINE_JITTER = 1e-13
-_LAST_PIVOT = 1e-15
-_MOST_ROUNDING = 1e-5
+SMALL = 2500  # Up to this many cells, all are drawn at once from their dense matrix.
+_BATCH = 2**24  # The columns that are swept at one time have about this many entries together.
+
+# The next four are shares of the variance.
+_JITTER = 1e-10  # This is added to a matrix's diagonal before the matrix is factored.
+_FINE_JITTER = 1e-13  # This is added instead where kriging would magnify the error.
+_LAST_PIVOT = 1e-15  # The factor of a head that holds data ends at a pivot of this size.
+_MOST_ROUNDING = 1e-5  # A kernel with inexact values gets more jitter, but no more than this.
 
 
 class Term:
-    """A kernel without its nugget, and the cells as it sees them: `centres` has those that it tells apart.
+    """One term of a kernel, without its nugget, on the cells of a mesh.
 
-    `shared` has each cell's row in `centres`, and `places` are the centres in correlation lengths.
+    Cells that the kernel cannot tell apart are merged, such as those that differ only along an axis of
+    infinite length. `centres` has a row for each cell that remains, and `shared` has each original cell's row
+    in it. `places` are the same centres in correlation lengths.
     """
 
     def __init__(self, kernel: Kernel, centres: np.ndarray) -> None:
@@ -37,12 +40,14 @@ class Term:
         tables = [leaf for leaf in leaves(kernel) if isinstance(leaf, Interpolated)]
         inexact = max(precision(kernel, ndim), sum(table.error for table in tables))
         self._rounding = min(30 * inexact, _MOST_ROUNDING)
+
         seen = np.column_stack([ordering.distinct(x)[1] for x in centres.T]) * self.metric.any(axis=0)
         order = np.lexsort(seen.T)
         new = np.append(True, np.diff(seen[order], axis=0).any(axis=1))
         first = np.empty(len(centres), int)
         first[order] = order[new][np.cumsum(new) - 1]
         distinct, self.shared = np.unique(first, return_inverse=True)
+
         self.centres = centres[distinct]
         self.places = self.centres @ self.metric.T
         self.levels = [ordering.clustered(self.places, level) for level in ordering.levels(self.places)]
@@ -56,9 +61,9 @@ class Term:
 class TermField:
     """A linear map from `draws` standard normal numbers to a term's field at every cell.
 
-    It begins with a `start`: a lattice, or else so many cells spread over the mesh, which are the head and
-    are drawn exactly. Each later cell has at least so many `neighbours`. The cells in `data` join the head,
-    which is then factored to round-off with nothing added to its diagonal.
+    It begins with `start`, which is a lattice or a number of cells. Those cells are spread over the mesh, are
+    drawn exactly, and are called the head. Each later cell is drawn given at least `neighbours` nearby
+    points. The cells in `data` join the head, which is then factored to round-off without jitter.
     """
 
     def __init__(self, term: Term, start: Lattice | int, neighbours: int, data: np.ndarray | None) -> None:
@@ -164,7 +169,7 @@ class TermField:
 
 
 def _thinned(ends: np.ndarray, count: int) -> Iterator[int]:
-    """Some of the levels' ends, each with at most a fifth of the cells of the one before."""
+    """Some of the levels' ends, going down from `count`. Each is at most a fifth of the one before."""
     for end in ends[::-1].tolist():
         if 0 < 5 * end <= count:
             yield (count := end)

@@ -16,9 +16,8 @@ from hpc_kle.modes import CompactModes, DenseModes, Modes, ZoneBasis
 
 COMPACT = "compact"  # the name of the group
 _COMPACT_VERSION = 3
-# A chunk holds part of one mode, or a few modes where they are short. Sizes are in values.
-_SMALLEST_CHUNK = 2**12
-_LARGEST_CHUNK = 2**20
+_SMALLEST_CHUNK = 2**12  # Short modes share a chunk, which then holds up to this many values.
+_LARGEST_CHUNK = 2**20  # A mode with more values than this is split among several chunks.
 
 
 class FileModes(Modes):

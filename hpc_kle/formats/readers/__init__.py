@@ -1,6 +1,6 @@
 """Reading a grid, a field on it, or measurements from the files of other programs.
 
-`read` is the way in, and settles the active cells, the spacing and the origin. `fitting` brings a file's
+`read` is the way in, and settles the active cells, the spacing and the origin. `on_cells` brings a file's
 values into the wanted shape, or onto a grid's cells. `choose` recognises the format and calls its reader.
 Each reader returns a `Raster`: values on the grid's axes, with whatever the file says of its cells.
 

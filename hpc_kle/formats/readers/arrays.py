@@ -29,9 +29,8 @@ _MULTIPLIER = re.compile(
 )
 _ECLIPSE_NAME = re.compile(r"(act|fip|sat|eql|pvt|flux|mult)num|perm[xyz]|\.(grdecl|inc)$", re.IGNORECASE)
 _WRAPS = (*range(2, 21), 25, 30, 40, 50)  # how many values programs put on a line
-# Rows are probably wrapped if a file has this many times more lines than columns, and at least this many.
-_TALL = 3
-_FEW = 12
+_TALL = 3  # Rows are probably wrapped if a file has this many times more lines than columns.
+_FEW = 12  # For that, the file must also have at least this many lines.
 ORDERS = ("map", "eclipse")
 _MOST_TITLES = 100
 _COORDINATES = {"x", "y", "i", "j", "row", "col", "column", "lon", "lat", "easting", "northing"}

@@ -14,8 +14,8 @@ from hpc_kle.formats.text import read_text
 _FORMATS = ["PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM"]
 _TOO_LARGE = (Image.DecompressionBombError, Image.DecompressionBombWarning)
 _MAP_TAGS = {33550, 33922, 34264, 34735, 42113}  # pixel scale, tie points, transformation, keys and NODATA
-_SAMPLE_FORMAT = 339
-_FLOAT = 3  # a TIFF tag, and its value for floating point
+_SAMPLE_FORMAT = 339  # This TIFF tag says what kind of number a pixel holds.
+_FLOAT = 3  # This is that tag's value for floating point.
 
 
 def is_map(path: Path) -> bool:

@@ -16,16 +16,16 @@ from hpc_kle.operator.multipole.tree import count_planes, isotropic_map
 from hpc_kle.operator.toeplitz.matrix import Toeplitz, Untabulated, tabulate
 from hpc_kle.runtime.team import Team
 
-_DENSE = 1500  # cells up to which the whole matrix is kept
-_VALUES = 2**15  # of the kernel, that are computed at a time
-_SAMPLE = 2**16  # cells from which the mesh's form is guessed
+_DENSE = 1500  # Up to this many cells, the whole matrix is kept.
+_VALUES = 2**15  # This many values of the kernel are computed at a time.
+_SAMPLE = 2**16  # The mesh's form is guessed from this many cells.
 
-# For each cell, the seconds of a product and the bytes, by the number of axes that are not layered. They
-# were measured with an exponential kernel on 100,000 cells at a tolerance of 1e-6, and are rough.
+# These are a product's rough seconds and bytes for each cell, indexed by the number of axes that are not
+# layered. They hold for an exponential kernel on 100,000 cells at a tolerance of 1e-6.
 _CELL_SECONDS = (1e-8, 1e-8, 6e-8, 7e-7)
 _CELL_BYTES = (400, 400, 1600, 16000)
-_LAYERS = 2.5  # the factor on both for a layered mesh
-_SET_UP_PRODUCTS = 60  # that take as long as the set-up
+_LAYERS = 2.5  # A layered mesh costs this many times as much, in both time and memory.
+_SET_UP_PRODUCTS = 60  # The set-up takes as long as this many products.
 
 
 class MeshMatrix(Matrix):
@@ -115,7 +115,7 @@ class MeshMatrix(Matrix):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of a grid whose spectrum is about the mesh's."""
+        """The shape of a grid whose spectrum is about the same as the mesh's."""
         return self._equal_cells.shape
 
     def coarsened(self, most: int) -> Toeplitz:

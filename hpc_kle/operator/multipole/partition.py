@@ -17,16 +17,20 @@ from hpc_kle.operator.multipole.tree import Boxes, Tree
 
 Correlation = Callable[[list[np.ndarray]], np.ndarray]
 
-# These were chosen by trial.
-_FULL = 400  # the most entries of a block that is kept in full
-_WORTH = 4.0  # the entries that an expansion may have for each of its block's, as many blocks share them
-_TAIL = 3.0  # the error that an expansion's highest degree may leave, over the size of a needed entry
-_WELCOME = 0.1  # the least `need` of an entry that is kept where there is room for it
-_ENTRIES = 2**20  # of expansions, that are computed at a time
+# These numbers trade time against memory. The product's accuracy is checked whatever they are.
+_FULL = 400  # A block is kept in full only if it has at most this many entries, or cannot be halved.
+_WORTH = 4.0  # An expansion may have this many times its block's entries, since many blocks share it.
+_TAIL = 3.0  # An expansion's remainder may be this many times the largest entry that may be left out.
+_WELCOME = 0.1  # An entry whose `need` is above this is kept if its strip has room for it.
+_ENTRIES = 2**20  # This many entries of expansions are computed at a time.
 
 
 class SparseEntries(NamedTuple):
-    """The entries of several sparse matrices. `need` is each one's size over the largest that may be lost."""
+    """The entries of several sparse matrices. `matrices` says which matrix each entry belongs to.
+
+    `need` is an entry's size divided by the largest size that may be left out. So an entry is needed if its
+    `need` is at least 1.
+    """
 
     matrices: np.ndarray
     rows: np.ndarray
@@ -36,7 +40,7 @@ class SparseEntries(NamedTuple):
 
 
 class BlockLevel(NamedTuple):
-    """The blocks at one level of the tree, each for a pair of its boxes. Of two mirror images one is listed.
+    """The blocks at one level of the tree, each for a pair of its boxes. A block's transpose is not listed.
 
     Pairs that lie equally far apart and weigh about the same share one matrix of `expansions`.
     """
@@ -44,10 +48,10 @@ class BlockLevel(NamedTuple):
     boxes: Boxes
     halves: np.ndarray  # the numbers of each box's two halves at the next level, or -1
     polynomials: Polynomials
-    full: np.ndarray  # rows of two boxes
-    expanded: np.ndarray  # rows of two boxes and the number of their matrix
+    full: np.ndarray  # Each row has the two boxes of a block that is kept in full.
+    expanded: np.ndarray  # Each row has the two boxes of an expanded block, and the number of its matrix.
     expansions: SparseEntries
-    unsettled: int  # how many pairs are halved
+    unsettled: int  # This many pairs are left to be halved for the next level.
 
 
 def _between_boxes(correlation: Correlation, to_lags: np.ndarray, places: list[np.ndarray]) -> np.ndarray:

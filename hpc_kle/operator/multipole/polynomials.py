@@ -14,8 +14,8 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 import scipy
 
-_SPARE = 2  # degrees that are sampled beyond the highest that is used; they show what is left out
-_SAMPLES = 2**15  # values of the kernel that are computed at a time
+_SPARE = 2  # This many degrees are sampled beyond the highest that is used, to show what is left out.
+_SAMPLES = 2**15  # This many values of the kernel are computed at a time.
 
 
 def _values(recurrence: np.ndarray, t: np.ndarray) -> np.ndarray:

@@ -21,16 +21,17 @@ from hpc_kle.operator.multipole.tree import Tree, isotropic_map
 from hpc_kle.runtime.resources import available_memory
 from hpc_kle.runtime.team import Team
 
-LOOSEST = 1e-4
-TIGHTEST = 256 * EPS  # no solver works to a looser tolerance, or promises a tighter one
-_ATTEMPTS = 4
-_MEMORY_SHARE = 0.7  # of the available memory, that the blocks may take
-_ALIKE = 2.0  # terms share a tree if their anisotropies differ by less than this factor
-_SLACK = 0.01  # times tol, in the kernel's lengths: how far from a layer a cell may lie and count as on it
+LOOSEST = 1e-4  # No solver works to a looser tolerance than this.
+TIGHTEST = 256 * EPS  # No solver promises a tighter tolerance than this.
+_ATTEMPTS = 4  # The product is built at most this many times, each time more accurately.
+_MEMORY_SHARE = 0.7  # The blocks may take this share of the available memory.
+_ALIKE = 2.0  # Terms share a tree if their anisotropies differ by less than this factor.
+_SLACK = 0.01  # A cell counts as on a layer if it is within this times tol of it, in the kernel's lengths.
 
-# These are shares of tol · λ₁, chosen by trial. The norm of the whole error was up to 7 times what the check
-# found. The blocks' shares, for 1 to 3 axes, are such that the first attempt usually passes.
+# These are shares of tol · λ₁. The check allows only a small share, because it samples the error, whose whole
+# norm can be about 7 times what it finds.
 _CHECK_SHARE = 0.06
+# One block may err by this share, in 1-D, 2-D and 3-D. With these, the first attempt usually passes.
 _BLOCK_SHARES = (0.005, 0.0025, 0.001)
 
 
@@ -63,7 +64,7 @@ class SumOfProducts:
 
 
 def _alike(terms: list[Kernel], extent: np.ndarray) -> list[tuple[Kernel, np.ndarray]]:
-    """The terms, added up where their anisotropy is alike, and the `isotropic_map` of each sum's shortest."""
+    """Add up the terms of similar anisotropy. Each sum comes with its shortest term's `isotropic_map`."""
     maps = [(term, isotropic_map(term, extent)) for term in terms]
     groups: list[tuple[list[Kernel], np.ndarray]] = []
     for term, own in sorted(maps, key=lambda item: -np.linalg.norm(item[1])):
@@ -77,7 +78,7 @@ def _alike(terms: list[Kernel], extent: np.ndarray) -> list[tuple[Kernel, np.nda
 
 
 def _highest_degree(tol: float, ndim: int) -> int:
-    """That of an expansion, chosen by trial. It changes the time, and not the accuracy."""
+    """The highest degree of an expansion. It affects the time, and not the accuracy."""
     digits = -math.log10(tol)
     return round(1.5 * digits) + 3 if ndim < 3 else min(round(digits) + 6, 14)
 

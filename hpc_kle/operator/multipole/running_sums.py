@@ -18,21 +18,22 @@ from hpc_kle.operator import multipole
 from hpc_kle.operator.multipole.stages import LANES, TooLargeError, lanes
 from hpc_kle.runtime.team import Team
 
-_CELL_SECONDS = 1e-8  # for each cell of a sweep
-_SIDES = 4  # that a cell can be on, after cuts across two axes
+_CELL_SECONDS = 1e-8  # A sweep takes this long for each of its cells.
+_SIDES = 4  # After cuts across two axes, a cell is on one of this many sides.
 
 
 class _Axis(NamedTuple):
-    """The distinct coordinates along an axis, in lengths, and the number of each cell's."""
+    """The distinct coordinates along an axis, in correlation lengths, and each cell's index among them."""
 
     values: np.ndarray
     ranks: np.ndarray
 
 
 class _Groups(NamedTuple):
-    """Cells, sorted by their `groups`. Within a group, each meets those whose `sides` differ by `opposite`.
+    """Cells, sorted by their `groups`. Two cells meet if the product sums their covariance in this group.
 
-    A side has one bit for each axis that has been cut. `factors` holds the kernel from each cell to the cuts.
+    A side has one bit for each axis that has been cut. Two cells of a group meet if their `sides` differ in
+    exactly the bits of `opposite`. `factors` holds the kernel from each cell to the cuts.
     """
 
     cells: np.ndarray
@@ -76,7 +77,7 @@ def _cut(groups: _Groups, axes: list[_Axis]) -> Iterator[_Groups]:
 
 
 class RunningSums:
-    """The kernel's matrix over `unit`, ready for products. It may take this many bytes of `memory`."""
+    """The kernel's matrix divided by `unit`, ready for products. It may take `memory` bytes."""
 
     def __init__(self, centres: np.ndarray, kernel: SeparableExponential, unit: float, memory: float) -> None:
         self.size = len(centres)

@@ -8,8 +8,8 @@ from hpc_kle.operator.matrix import Matrix, Operator
 from hpc_kle.runtime import rates
 from hpc_kle.runtime.team import Team
 
-_ROWS = 48
-_COLUMNS = 2048  # that are looked up at a time
+_ROWS = 48  # This many rows are sampled.
+_COLUMNS = 2048  # This many columns are looked up at a time.
 
 
 class SampledRows:

@@ -20,11 +20,11 @@ from hpc_kle.operator.multipole.partition import BlockLevel, Correlation, Sparse
 from hpc_kle.operator.multipole.tree import Tree
 from hpc_kle.runtime.team import Team
 
-LANES = 4  # vectors that are multiplied at a time, and rows in a strip
-_VALUES = 2**15  # of the kernel, that are computed at a time
-_ENTRY_SECONDS = 5e-10
-_SLOT_SECONDS = 3e-9  # to use an entry, and to move a slot, for all lanes
-_BLOCK_BYTES = 100  # for each pair of boxes, with the lists that it passes through
+LANES = 4  # This many vectors are multiplied at a time, and a strip has this many rows.
+_VALUES = 2**15  # This many values of the kernel are computed at a time.
+_ENTRY_SECONDS = 5e-10  # It takes this long to use one matrix entry, for all lanes.
+_SLOT_SECONDS = 3e-9  # It takes this long to move one slot, for all lanes.
+_BLOCK_BYTES = 100  # Each pair of boxes takes this many bytes, with the lists that it passes through.
 
 
 class TooLargeError(Exception):
@@ -139,7 +139,8 @@ class Multipole:
                 if (halves >= 0).any():
                     self._add_transfers(transfers[number], slots, halves)
                 self._add_moments(tree, levels[number : number + 2], polynomials, slots, halves >= 0, team)
-            # A box with few cells for its moments passes on the cells. The last item serves the number -1.
+            # A box passes its moments up only if it has enough cells. Otherwise its parent reads the cells
+            # directly. The extra last item is what the index -1, for a missing half, finds.
             below = np.append(np.where(2 * level.boxes.counts > len(polynomials), slots, -1), -1)
 
     def _reserve(self, used: np.ndarray, moments: int) -> np.ndarray:
@@ -206,7 +207,7 @@ class Multipole:
         passed: np.ndarray,
         team: Team,
     ) -> None:
-        """The blocks that take cells to their boxes' moments, save in halves that `passed` theirs up."""
+        """The blocks that take cells to their boxes' moments, except in halves that `passed` theirs up."""
         level = levels[0]
         smaller = levels[-1].boxes
         starts = np.where(passed[:, 0], smaller.stops[level.halves[:, 0]], level.boxes.starts)

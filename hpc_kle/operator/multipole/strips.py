@@ -16,7 +16,7 @@ from numba.extending import models, register_model
 
 from hpc_kle.runtime.jit import compiled, helper
 
-intrinsic: Any = extending.intrinsic  # its annotations keep the argument that a caller does not pass
+intrinsic: Any = extending.intrinsic  # Its type annotations list a first argument that callers do not pass.
 
 # Numba vectorises only long loops, and these are short. So four floats are made a type of their own, which
 # LLVM maps to whatever vector registers the processor has.
@@ -177,7 +177,7 @@ def sweep(
     x: np.ndarray,
     y: np.ndarray,
 ) -> None:
-    """For `separable`: add to each cell the decaying sums of the opposite side, before it and after it."""
+    """For `running_sums`: add to each cell the opposite side's decaying sums, before and after it."""
     sums = np.zeros((4, 4))
     zeros = _load_strip(sums, 0)
     for backward in range(2):
@@ -193,7 +193,7 @@ def sweep(
 
 @compiled("void(f8[:, ::1], i8[::1], f8[:, ::1], i8, i8)")
 def to_slots(vectors: np.ndarray, slots: np.ndarray, x: np.ndarray, start: int, stop: int) -> None:
-    """x[slots] = vectors', for the cells from `start` to `stop`. The last of fewer than four is repeated."""
+    """x[slots] = vectors', for the cells from `start` to `stop`. Spare lanes repeat the last vector."""
     last = len(vectors) - 1
     for cell in range(start, stop):
         for lane in range(4):

@@ -9,10 +9,10 @@ from hpc_kle.kernels.base import Kernel
 from hpc_kle.kernels.metric import metric
 from hpc_kle.operator import multipole
 
-_MOST_LEVELS = 62
-_MOST_HALVINGS = 40  # in all, which fills a key, and along one axis
-_MOST_PLANES = 1024
-_SLIGHT = 1e-6  # a relative size in a metric that makes no difference to the boxes
+_MOST_LEVELS = 62  # A cell's 64-bit key has one bit for each level, so the tree has at most this many.
+_MOST_HALVINGS = 40  # No axis is halved more often than this.
+_MOST_PLANES = 1024  # Coordinates that need more planes than this are not treated as layered.
+_SLIGHT = 1e-6  # An entry of a metric that is smaller by this factor makes no difference to the boxes.
 
 
 def isotropic_map(kernel: Kernel, extent: np.ndarray) -> np.ndarray:
@@ -74,7 +74,9 @@ class Tree:
             elif count == math.inf:
                 self._sides[axis] *= 1 + 1e-12
                 places[axis] /= self._sides[axis]
-            else:  # with a power of two of planes, all the boxes of a level have theirs in the same places
+            else:
+                # The planes are padded to a power of two, so all boxes of a level have them in the same
+                # places.
                 step = self._sides[axis] / (count - 1)
                 planes[axis] = 2 ** math.ceil(math.log2(count))
                 self._sides[axis] = step * planes[axis]
@@ -82,7 +84,7 @@ class Tree:
         self._planes = np.array(planes, float)
         self._to_lags = np.linalg.inv(isotropic)
 
-        self.axes: list[int] = []  # that each level's boxes are halved along
+        self.axes: list[int] = []  # Each level's boxes are halved along this axis.
         self.divisions = [np.ones(len(planes))]  # how many boxes each level has along each axis
         while len(self.axes) < _MOST_LEVELS:
             boxes = self.divisions[-1].copy()

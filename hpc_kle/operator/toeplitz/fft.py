@@ -1,4 +1,4 @@
-"""The compiled FFT product, for any number of axes. `product.py` plans it and owns its buffers.
+"""The compiled FFT product, for any number of axes. `product` plans it and owns its buffers.
 
 The last axis is transformed first, a tile of lines at a time, into `spectrum[frequency, line]`. Each
 frequency is then a Toeplitz product of its own over the remaining ("inner") axes. Those are done a few at
@@ -18,9 +18,11 @@ FOURIER, COSINE_1, COSINE_2, SINE_1, SINE_2 = range(5)
 # The columns of the `axes` table, which has a row for each inner axis and then one for the last axis:
 # its transform, cells and padded length, the floats in one step along it, and where its buffer starts.
 KIND, CELLS, PADDED, STEP, START = range(5)
+
+# The stages of a product are bits, so that they can be combined.
 SCATTER = 1
 CONVOLVE = 2
-GATHER = 4  # the stages of a product, as bits
+GATHER = 4
 ALL_STAGES = SCATTER | CONVOLVE | GATHER
 
 

@@ -76,7 +76,8 @@ class LagTable(Matrix):
 
 def product_bytes(entries: int, mask: np.ndarray) -> float:
     """The memory of a table and its FFT product, fitted to the peaks that `scaling.speed memory` prints."""
-    return max(64 * entries, 16 * entries + (4 * 2**mask.ndim + 20) * mask.size)  # building Λ, and using it
+    # The first is the peak while Λ is built, and the second the peak while it is used.
+    return max(64 * entries, 16 * entries + (4 * 2**mask.ndim + 20) * mask.size)
 
 
 def is_aligned(kernel: Kernel) -> bool:

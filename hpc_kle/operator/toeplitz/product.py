@@ -17,15 +17,16 @@ from hpc_kle.operator.toeplitz import fft
 from hpc_kle.operator.toeplitz.lags import LagTable
 from hpc_kle.runtime.team import Team
 
-_TILE = 2**14  # floats in a tile of lines or a group of slabs: well inside the second-level cache
-_LARGE_PRODUCT = 0.02  # seconds, from which threads always share one vector; chosen by trial
+# A tile of lines or a group of slabs has about this many floats, to fit the second-level cache.
+_TILE = 2**14
+_LARGE_PRODUCT = 0.02  # Threads always share each vector of a product that takes this many seconds or more.
 
 
 class _Axis(NamedTuple):
     kind: int
     cells: int
     padded: int  # the transform's length
-    period: int  # of the circulant
+    period: int  # the circulant's period
     first: int  # the transform's lowest frequency
 
 
@@ -70,7 +71,7 @@ def _weights(matrix: LagTable, plans: list[_Axis], order: list[int]) -> np.ndarr
 
 
 class FFTProduct:
-    """Multiplies blocks of row vectors by a Toeplitz matrix. One caller at a time."""
+    """Multiplies blocks of row vectors by a Toeplitz matrix. It serves one caller at a time."""
 
     def __init__(self, matrix: LagTable, team: Team) -> None:
         self.size = matrix.size
