@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 
-.PHONY: quickstart example valley modflow test lint speed paper
+.PHONY: quickstart example valley modflow test quick lint format speed paper
 
 quickstart: $(VENV)/with-mpich $(VENV)/with-models
 	$(VENV)/bin/mpiexec -n 2 $(VENV)/bin/hpc-kle run jobs/quickstart.toml --out results/quickstart
@@ -20,6 +20,13 @@ modflow: | $(VENV)/bin/pip
 
 test: $(VENV)/with-mpich $(VENV)/with-models $(VENV)/with-example $(VENV)/with-test
 	$(VENV)/bin/pytest -n 2 --dist loadgroup
+
+quick: $(VENV)/with-models $(VENV)/with-test
+	$(VENV)/bin/pytest -n 2 --dist loadgroup --quiet -m quick
+
+format: $(VENV)/with-lint
+	$(VENV)/bin/ruff check --fix-only .
+	$(VENV)/bin/ruff format .
 
 lint: $(VENV)/with-lint
 	$(VENV)/bin/ruff check .

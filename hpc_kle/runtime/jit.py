@@ -25,7 +25,7 @@ _PROCESSOR = (
 COMPILED_MODULES = (
     "runtime.blocks",
     "runtime.normals",
-    "multipole.strips",
+    "operator.multipole.strips",
     "operator.toeplitz.fft",
     "fields.on_mesh.sequential",
     "fields.on_grid.synthesis",
