@@ -179,9 +179,9 @@ class Expansion:
         `basis.T @ g` turns a gradient by the cells' Gaussian values into one by the coefficients. It is the
         plain transpose, on a mesh too. Compact modes stay compact.
         """
-        from hpc_kle.fields.coefficient_map import coefficient_map
+        from hpc_kle.fields.coefficient_map import CoefficientMap
 
-        return coefficient_map(modes_of(self), self.eigenvalues)
+        return CoefficientMap(modes_of(self), self.eigenvalues)
 
     def mode(self, k: int) -> np.ndarray:
         """One eigenvector on the grid.

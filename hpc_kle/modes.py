@@ -59,6 +59,12 @@ class Modes(Basis):
     def leading(self, count: int) -> "Modes":
         """The first `count` modes. They share this object's memory."""
 
+    def scaled(self, factors: np.ndarray) -> "Modes":
+        """The modes times a factor for each cell. This object's memory may be used for them."""
+        array = self.array()
+        array.T[...] *= factors
+        return DenseModes(array)
+
     def exchange(
         self, fields: np.ndarray, weighted: np.ndarray, weights: np.ndarray, used: np.ndarray
     ) -> None:
@@ -173,9 +179,34 @@ class CompactModes(Modes):
     def project(self, fields: np.ndarray, *, repeatable: bool = False) -> np.ndarray:
         return self.short.project(self.basis.project(fields, repeatable=repeatable), repeatable=repeatable)
 
+    def scaled(self, factors: np.ndarray) -> Modes:
+        return CompactModes(ScaledBasis(self.basis, factors), self.short)
+
     def stored(self) -> dict[str, Any] | None:
         basis = self.basis.stored()
         return basis and {"kind": "modes", "basis": basis, "coefficients": self.short}
+
+
+class ScaledBasis(Basis):
+    """Another basis, whose row for each cell is multiplied by that cell's factor."""
+
+    def __init__(self, inner: Basis, factors: np.ndarray) -> None:
+        self._inner = inner
+        self._factors = factors
+        self.shape = inner.shape
+
+    def add_to(self, fields: np.ndarray, weights: np.ndarray, *, repeatable: bool = False) -> None:
+        unscaled = np.zeros(fields.shape)
+        self._inner.add_to(unscaled, weights, repeatable=repeatable)
+        unscaled *= self._factors
+        fields += unscaled
+
+    def project(self, fields: np.ndarray, *, repeatable: bool = False) -> np.ndarray:
+        return self._inner.project(fields * self._factors, repeatable=repeatable)
+
+    def stored(self) -> dict[str, Any] | None:
+        inner = self._inner.stored()
+        return inner and {"kind": "scaled", "basis": inner, "factors": self._factors}
 
 
 class ZoneBasis(Basis):

@@ -41,6 +41,7 @@ from hpc_kle.runtime.resources import ALWAYS_FITS, available_memory
 from hpc_kle.runtime.team import Team, library_threads
 
 _MORE_ACCURATE = 100  # the factor by which a mesh's products are refined if the modes fail their check
+_CHECKED_MODES = 12  # This many compact modes of a mesh are checked against direct sums.
 _STRUCTURE = 1e-6  # of the nugget: an eigenvalue that exceeds it by less has no structure to speak of
 _REMEDY = "draw fields with tail=True, which adds all the rest, nugget included."
 
@@ -208,8 +209,8 @@ def solve_model(
                 f"Checked against direct sums, the modes on this mesh have residuals of {missed:.1e} of "
                 f"λ₁, and tol is {request.tol:g}. Use a larger tol, or give close data an error."
             )
-    if model.grid.weights is not None:
-        found.modes.array().T[...] /= np.sqrt(model.grid.weights)
+    weights = model.grid.weights
+    modes = found.modes if weights is None else found.modes.scaled(1 / np.sqrt(weights))
     variance = kriged.diagonal() if isinstance(kriged, Conditioned) and kriged.knows_variance else None
 
     seconds = time.perf_counter() - start
@@ -219,7 +220,7 @@ def solve_model(
     info = SolveInfo(found.route, found.tally.products, found.residuals, seconds, **details)
     model = _with_kernels_kept(model)
     whole = WholeField(model, variance)
-    kle = Expansion(model.grid, model.kernel, found.values, found.modes, found.trace, info, whole)
+    kle = Expansion(model.grid, model.kernel, found.values, modes, found.trace, info, whole)
     _warn_if_capped(kle, request)
     if message := _beyond_structure(matrix, kle.eigenvalues):
         warnings.warn(message, KLEWarning, stacklevel=3)
@@ -259,9 +260,16 @@ def _missed_tolerance(model: Model, matrix: Matrix, found: Leading, tol: float) 
     if not matrix.approximate or not found.values[0]:
         return 0.0
     weights = np.ones(matrix.size) if model.grid.weights is None else model.grid.weights
+    count = len(found.values)
+    if isinstance(found.modes, DenseModes):
+        checked = np.arange(count)
+        rows = found.modes.rows(slice(None))
+    else:  # The product's error is alike for all modes, so a few of them show it.
+        checked = np.unique(np.geomspace(1, count, _CHECKED_MODES).round().astype(int)) - 1
+        rows = found.modes.lift(np.eye(count)[checked])
     with found.tally.timing("verification"):
-        residuals = sampled_residuals(matrix, found.modes.array().T, found.values, weights)
-    np.maximum(found.residuals, residuals / found.values[0], out=found.residuals)
+        residuals = sampled_residuals(matrix, rows, found.values[checked], weights)
+    found.residuals[checked] = np.maximum(found.residuals[checked], residuals / found.values[0])
     allowed = Accuracy.for_matrix(matrix, tol).promise(found.values[0])
     return float(found.residuals.max()) if residuals.max() > allowed else 0.0
 

@@ -6,13 +6,12 @@ from typing import Self
 import numpy as np
 
 from hpc_kle.errors import InputError
-from hpc_kle.operator.matrix import EPS, Matrix
+from hpc_kle.operator.matrix import EPS, INDEFINITE, Matrix
 
 ROUND_OFF = 64 * EPS  # as a share of λ₁: smaller eigenvalues are 0, and closer ones are equal
 LOOSEST = 1e-4  # at a looser tolerance an eigenvalue could still be hidden when the others have converged
 _MODERATE = 1e-6  # repeats are judged at this tolerance or a tighter one, however loose `tol` is
 _RELATIVE = 1e-3  # beyond _MODERATE, a residual may be at most this share of its own eigenvalue
-_INDEFINITE = 1e-8  # far beyond what round-off in a user's kernel function explains
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,9 @@ class Accuracy:
     @classmethod
     def for_matrix(cls, matrix: Matrix, tol: float) -> Self:
         """The accuracy for an unreduced matrix."""
-        return cls(tol, max(matrix.mean_variance(), matrix.noise), matrix.noise, matrix.precision)
+        return cls(
+            tol, max(matrix.mean_variance(), matrix.noise), matrix.noise, matrix.precision, matrix.lowest
+        )
 
     def negligible(self, top: float) -> float:
         """The size up to which an eigenvalue cannot be told from 0, where λ₁ is `top`."""
@@ -62,7 +63,7 @@ class Accuracy:
     def refuse_indefinite(self, values: np.ndarray) -> None:
         """Raise if the last of these Ritz values or eigenvalues, largest first, is clearly negative."""
         if values[-1] < self.lowest - max(
-            _INDEFINITE * self.top(values), 4 * self.negligible(self.top(values))
+            INDEFINITE * self.top(values), 4 * self.negligible(self.top(values))
         ):
             raise InputError(
                 "The kernel is not a covariance on this grid: its matrix is indefinite, with an eigenvalue "

@@ -87,7 +87,7 @@ class WholeField:
     def _conditioned(self) -> Conditioned:
         matrix = covariance(self.model)
         assert isinstance(matrix, Conditioned)
-        require_memory(matrix.memory, f"Kriging {matrix.removed:,} data", "Use fewer data")
+        require_memory(matrix.kriging_memory, f"Kriging {matrix.removed:,} data", "Use fewer data")
         return matrix
 
     @cached_property

@@ -54,6 +54,11 @@ class Weighted(Matrix):
         self.set_up = inner.set_up
         self.approximate = isinstance(inner, MeshMatrix)
 
+    @property
+    def lowest(self) -> float:
+        largest = self.unit * (1.0 if self.scale is None else float(self.scale.max()) ** 2)
+        return largest and largest * self.inner.lowest
+
     def diagonal(self) -> np.ndarray:
         return (self.unit + self.nugget) * (np.ones(self.size) if self.scale is None else self.scale**2)
 
@@ -117,6 +122,10 @@ class ByVolume(Matrix):
     @property
     def noise(self) -> float:  # type: ignore[override]
         return self.inner.noise * float(self.roots.max())
+
+    @property
+    def lowest(self) -> float:
+        return self.inner.lowest * float(self.roots.max()) ** 2
 
     def diagonal(self) -> np.ndarray:
         return self.roots**2 * self.inner.diagonal()

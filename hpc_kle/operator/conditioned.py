@@ -8,6 +8,7 @@ import scipy
 
 from hpc_kle import runtime
 from hpc_kle.data import Observations
+from hpc_kle.errors import ConvergenceError, InputError
 from hpc_kle.operator.composite import FunctionOperator
 from hpc_kle.operator.kriging import Kriging
 from hpc_kle.operator.matrix import EPS, Matrix, Operator
@@ -75,14 +76,35 @@ class Conditioned(Matrix):
         """Products with K."""
         return self.prior.operator(self._team)
 
+    @cached_property
+    def _has_product(self) -> bool:
+        """Whether there are products with K. A mesh's may not fit in memory, or miss their tolerance."""
+        try:
+            return self.prior_product is not None
+        except (InputError, ConvergenceError):
+            if not self.approximate:
+                raise
+            return False
+
+    @property
+    def kriging_memory(self) -> float:
+        """The bytes that kriging needs. On a mesh it can do without products."""
+        return self.memory - self.approximate * self.prior.memory
+
     def spread(self, weights: np.ndarray) -> np.ndarray:
         """K H' a for each row a. On a mesh, true entries take over where products are not accurate enough."""
         if self.approximate and self._stores:
             return self.kriging.colour(weights) @ self._explained[1]
         fields = np.zeros((len(weights), self.size))
-        fields[:, self.kriging.cells] = weights
-        self.prior_product(fields, fields)
-        if self.approximate and len(self.kriging.cells) and (spoilt := self._spoilt(weights, fields)).any():
+        spoilt = np.ones(len(weights), bool)
+        if self._has_product:
+            fields[:, self.kriging.cells] = weights
+            self.prior_product(fields, fields)
+        if not self.approximate or not len(self.kriging.cells):
+            return fields
+        if self._has_product:
+            spoilt = self._spoilt(weights, fields)
+        if spoilt.any():
             cells = np.arange(self.size)
             step = _BATCH // len(self.kriging.cells) + 1
             for some in (slice(first, first + step) for first in range(0, self.size, step)):

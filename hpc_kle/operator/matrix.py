@@ -8,6 +8,7 @@ import numpy as np
 from hpc_kle.runtime.team import Team
 
 EPS = float(np.finfo(float).eps)
+INDEFINITE = 1e-8  # Round-off in a kernel explains no negative eigenvalue beyond this share of λ₁.
 
 
 class Operator(Protocol):
@@ -41,6 +42,11 @@ class Matrix:
     def least_block(self) -> int:
         """How many vectors a product should be given at once, to use what it reads from memory well."""
         return 4 if self.approximate else 1
+
+    @property
+    def lowest(self) -> float:
+        """The lowest eigenvalue that the error of approximate products can explain. It is 0 or less."""
+        return min((inner.lowest for inner in self.made_of), default=0.0)
 
     def mean_variance(self) -> float:
         """The mean of some or all diagonal entries, which is a lower bound on λ₁."""

@@ -15,44 +15,13 @@ from typing import Any
 import numpy as np
 
 import hpc_kle as hk
-from scaling.baseline import blob, scipy_product, timed
+from scaling.baseline import scipy_product, timed
 from scaling.peak import high_water
 from scaling.sections import Rows
-from scaling.speed import accuracy, solves
-from scaling.speed.fields import KERNEL, wells
+from scaling.speed.cases import KERNEL, arguments
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "a0a34b2"  # the last release whose modes were always an array
-# The shape, which is masked, the kernel, the modes, the tolerance and the number of data.
-CASES = {
-    "O": ((1024, 1024), KERNEL, 1000, 1e-6, 0),
-    "P": ((1024, 1024), KERNEL, 1000, 1e-4, 200),
-    "Q": ((1024, 1024), KERNEL, 200, 1e-4, 1000),
-    "U": ((128, 128, 128), hk.Matern(0.2, 1.5), 200, 1e-4, 1000),
-    "T": ((3776, 3776), KERNEL, 1000, 1e-4, 200),
-    "quick": ((30, 30), KERNEL, 5, 1e-4, 3),
-}
-_LOG = 50  # One well in 3-D has data in this many cells.
-_LOG_ERROR = 0.1  # Each of those data has this error.
-
-
-def _logs(grid: hk.Grid, count: int) -> hk.Data:
-    """Vertical wells at random places, each through the middle layers."""
-    rng = np.random.default_rng(0)
-    layers = np.arange(_LOG) + (grid.shape[2] - _LOG) // 2
-    places = rng.permutation(np.argwhere(grid.mask[:, :, layers].all(axis=-1)))[: count // _LOG]
-    cells = np.array([(i, j, k) for i, j in places for k in layers])
-    return hk.Data((cells + 0.5) * grid.spacing, rng.normal(size=len(cells)), _LOG_ERROR)
-
-
-def arguments(name: str) -> dict[str, Any]:
-    """The arguments of `solve` for a case of any of the speed benchmarks."""
-    if name in solves.CASES:
-        return dict(zip(("grid", "kernel", "modes"), solves.case(name, False), strict=True))
-    shape, kernel, modes, tol, count = CASES[name] if name in CASES else (*accuracy.CASES[name], 0)
-    grid = blob(shape)
-    data = (_logs if grid.ndim == 3 else wells)(grid, count) if count else None
-    return {"grid": grid, "kernel": kernel, "modes": modes, "tol": tol, "data": data}
+RELEASE = "bffac57"  # This is version 0.3.0.
 
 
 def true_residual(kle: hk.Expansion) -> float:
@@ -89,8 +58,7 @@ def _measure(name: str, repeats: str, file: str) -> dict[str, Any]:
         }
     if file.endswith(".h5"):
         kle.save(file)
-        if hasattr(hk, "Mesh"):  # the release has no compact files
-            kle.save(file.replace(".h5", "-compact.h5"), compact=True)
+        kle.save(file.replace(".h5", "-compact.h5"), compact=True)
     return found | {"residual": true_residual(kle) if int(repeats) == 1 else None}
 
 

@@ -3,7 +3,7 @@
 Every case has an exponential kernel whose length is a tenth of the box along each axis, and 100 modes.
 """
 
-from functools import partial
+from functools import partial, reduce
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -80,6 +80,15 @@ def radial(cells: int) -> Cells:
     angles = 2 * np.pi * (np.arange(sectors) + 0.5) / sectors
     centres = 0.5 + radii[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     return Cells(centres.reshape(-1, 2), np.repeat(np.pi * np.diff(edges**2) / sectors, sectors))
+
+
+def uneven(grid: hk.Grid) -> hk.Mesh:
+    """A grid's cells, with each row and each column between half and one and a half times as wide."""
+    rng = np.random.default_rng(0)
+    widths = [rng.uniform(0.5, 1.5, n) if axis < 2 else np.ones(n) for axis, n in enumerate(grid.shape)]
+    widths = [each / each.sum() for each in widths]
+    centres = np.meshgrid(*(np.cumsum(each) - each / 2 for each in widths), indexing="ij")
+    return hk.Mesh(np.stack(centres, axis=-1), reduce(np.multiply.outer, widths), grid.mask)
 
 
 def _solve(cells: Cells, modes: int) -> hk.Expansion:

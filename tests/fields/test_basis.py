@@ -1,5 +1,7 @@
 """The linear map from coefficients to fields, and the gradients that its transpose gives."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -47,3 +49,10 @@ def test_compact_modes_are_not_formed(monkeypatch):
     dense = kle.eigenvectors * np.sqrt(kle.eigenvalues)
     np.testing.assert_allclose(columns, dense, atol=1e-13)
     np.testing.assert_allclose(products, dense.T @ vectors, atol=1e-11)
+
+
+def test_the_basis_can_go_to_another_process():
+    kle = hk.solve(hk.Grid((8, 6), mask="l-shape"), hk.Exponential(0.3), 3)
+    expected = kle.eigenvectors * np.sqrt(kle.eigenvalues)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(kle.basis)) @ np.eye(3), expected, atol=1e-14)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(kle.basis.T)) @ np.eye(36), expected.T, atol=1e-14)

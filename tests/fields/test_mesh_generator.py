@@ -11,6 +11,7 @@ from hpc_kle.fields.on_mesh.choice import MeshGenerator
 from hpc_kle.fields.on_mesh.lattice import Lattice
 from hpc_kle.fields.on_mesh.separable import SeparableField, separable_places
 from hpc_kle.fields.on_mesh.term import Term, TermField
+from hpc_kle.model import Model
 from scaling.speed.meshes import layered, quadtree, radial
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -140,21 +141,23 @@ def test_a_larger_mesh_keeps_the_promise_and_knows_its_error(name):
     ],
     ids=repr,
 )
-def test_kriging_from_logs_does_not_magnify_the_error(shape, kernel, most):
+def test_kriging_from_logs_does_not_magnify_the_error(shape, kernel, most, monkeypatch):
     centres = boxes(*shape)
     data = np.flatnonzero(np.isin(centres[:, 0], (5.5, 20.5, 33.5)) & (centres[:, 1] < 40))
     cells = np.flatnonzero(np.isin(centres[:, 0], (4.5, 5.5, 12.5)) & (centres[:, 1] > 36))
     across = dense(kernel, centres, data)
     weights = np.linalg.solve(across[data], across.T).T
     exact = dense(kernel, centres, cells) - across @ weights[cells].T
-    generator = MeshGenerator(centres, kernel, data)
+    monkeypatch.setattr(whole, "_MOST_DENSE", 0)
+    wells = hk.Data(centres[data], np.zeros(len(data)))
+    whole_field = whole.WholeField(Model.checked(hk.Mesh(centres), kernel, data=wells))
+    (generator,) = whole_field._set_up.generators
     drawn = drawn_columns(
         generator, units(len(centres), cells) - units(len(centres), data) @ weights[cells].T
     )
     assert (weights**2).sum(axis=1).max() > 1e3
     assert np.abs(drawn - weights @ drawn[data] - exact).max() <= most
-    kle = hk.solve(hk.Mesh(centres), kernel, 1, data=hk.Data(centres[data], np.zeros(len(data))))
-    assert kle.tail_error <= most
+    assert whole_field.error <= most
 
 
 @pytest.mark.parametrize("length", [9.0, 900.0], ids=["lattice", "head"])

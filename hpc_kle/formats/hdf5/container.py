@@ -22,7 +22,7 @@ from hpc_kle.formats.atomic import replacing
 # A file gets the oldest version that describes it, so that older releases still open what they can read.
 # It starts at FORMAT_VERSION, and whatever needs a later one calls `require_version`.
 FORMAT_VERSION = 1
-_NEWEST_READABLE = 3
+_NEWEST_READABLE = 4
 _GZIP_ABOVE = 4096  # entries; a larger mask or array of integers is compressed
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _KINDS = {

@@ -12,10 +12,11 @@ from hpc_kle.eigen.coarse.basis import CoarseBasis
 from hpc_kle.eigen.reductions.kronecker import ProductBasis
 from hpc_kle.errors import InputError
 from hpc_kle.formats.hdf5.container import Entries, write_entries
-from hpc_kle.modes import CompactModes, DenseModes, Modes, ZoneBasis
+from hpc_kle.modes import CompactModes, DenseModes, Modes, ScaledBasis, ZoneBasis
 
 COMPACT = "compact"  # the name of the group
 _COMPACT_VERSION = 3
+_VERSIONS: dict[Any, int] = {"scaled": 4}  # These kinds of basis need a later format version.
 _SMALLEST_CHUNK = 2**12  # Short modes share a chunk, which then holds up to this many values.
 _LARGEST_CHUNK = 2**20  # A mode with more values than this is split among several chunks.
 
@@ -78,7 +79,7 @@ def write_compact(parent: h5py.Group, name: str, stored: Mapping[str, Any], dtyp
         elif isinstance(value, Modes):
             write_array(group, key, value, dtype)
         elif value is not None:
-            write_entries(group, {key: value}, _COMPACT_VERSION)
+            write_entries(group, {key: value}, _VERSIONS.get(stored.get("kind"), _COMPACT_VERSION))
 
 
 def stored_modes(group: h5py.Group, *, streamed: bool = True) -> Modes:
@@ -103,6 +104,8 @@ def _read(item: h5py.Group | h5py.Dataset, streamed: bool) -> Any:
         members = [zone["cells"][()] for zone in zones]
         found = [_read(zone["modes"], streamed) for zone in zones]
         return ZoneBasis(int(entries["size"]), members, found)
+    if kind == "scaled":
+        return ScaledBasis(_read(item["basis"], streamed), entries["factors"])
     if kind == "products":
         return ProductBasis([entries[f"axis_{axis}"] for axis in range(len(item) - 1)], entries["picks"])
     return CoarseBasis.restored(entries)

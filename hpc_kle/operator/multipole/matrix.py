@@ -8,7 +8,8 @@ import numpy as np
 from hpc_kle.errors import InputError
 from hpc_kle.grid import Grid
 from hpc_kle.kernels.base import Kernel
-from hpc_kle.operator.matrix import Matrix, Operator
+from hpc_kle.kernels.registry import is_built_in
+from hpc_kle.operator.matrix import INDEFINITE, Matrix, Operator
 from hpc_kle.operator.multipole.product import LOOSEST, TIGHTEST, SetUp, SumOfProducts, evaluating
 from hpc_kle.operator.multipole.running_sums import RunningSums
 from hpc_kle.operator.multipole.stages import Multipole
@@ -17,6 +18,7 @@ from hpc_kle.operator.toeplitz.matrix import Toeplitz, Untabulated, tabulate
 from hpc_kle.runtime.team import Team
 
 _DENSE = 1500  # Up to this many cells, the whole matrix is kept.
+_TESTED = 800  # A user's kernel is tested for negative eigenvalues on about this many cells.
 _VALUES = 2**15  # This many values of the kernel are computed at a time.
 _SAMPLE = 2**16  # The mesh's form is guessed from this many cells.
 
@@ -121,6 +123,21 @@ class MeshMatrix(Matrix):
     def coarsened(self, most: int) -> Toeplitz:
         """The kernel on the mesh's box with at most `most` equal cells, for guesses."""
         return self._equal_cells.coarsened(most)
+
+    @cached_property
+    def lowest(self) -> float:
+        """A built-in kernel is never to blame. A user's is, if the true entries of a sample show it."""
+        if self.size <= _DENSE:
+            return 0.0
+        if is_built_in(self._kernel):
+            return -math.inf
+        spread = np.random.default_rng(0).permutation(self.size)[:_TESTED]
+        close = np.argsort(np.linalg.norm(self._centres - self._centres[spread[0]], axis=1))[: _TESTED // 4]
+        cells = np.union1d(spread, close)
+        values = np.linalg.eigvalsh(self.entries(cells, cells))
+        if values[0] < -max(INDEFINITE, 4 * self.precision) * values[-1]:
+            return 0.0
+        return -self._tol * float(values[-1]) * self.size / len(cells)
 
     def diagonal(self) -> np.ndarray:
         return np.ones(self.size)

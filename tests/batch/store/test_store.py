@@ -123,10 +123,10 @@ def test_pack_refuses_to_overwrite_and_to_copy_damage(folder, tmp_path):
 @pytest.mark.parametrize("pattern", ["store.h5", "cases/*/*.h5"])
 def test_a_newer_format_is_refused_by_name(folder, pattern):
     with h5py.File(next(folder.glob(pattern)), "r+") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] = 5
     before = {path: path.read_bytes() for path in folder.rglob("*.*")}
     for attempt in (lambda: hk.open_store(folder), lambda: hk.run(job(), folder)):
-        with pytest.raises(hk.InputError, match=r"format version 4.*up to version 3"):
+        with pytest.raises(hk.InputError, match=r"format version 5.*up to version 4"):
             attempt()
     assert before == {path: path.read_bytes() for path in folder.rglob("*.*")}
 
