@@ -184,17 +184,21 @@ def _without_margins(path: Path, rows: list[Row], shape: Shape | None) -> list[R
             warn(f"{path}: empty rows and columns are left out. Give shape, to say whether they are cells.")
         return block
     gaps = [line for line, fields in rows if not all(fields)]
-    if not (_counts_up(rows[0][1][1:]) and gaps == [rows[0][0]]):
+    if not (counts_up(rows[0][1][1:]) and gaps == [rows[0][0]]):
         warn(f"{path}, line {gaps[0]}: empty fields are read as cells with no data.")
     return rows
 
 
-def read_coefficients(path: Path, n_modes: int) -> np.ndarray:
-    """The (n, n_modes) array in a .npy or text file: a row for each field, or one field as a column."""
+def read_coefficients(path: Path, n_modes: int, rows: list[Row] | None = None) -> np.ndarray:
+    """The (n, n_modes) array in a .npy or text file: a row for each field, or one field as a column.
+
+    `rows` are the text's fields, if the caller has split it already.
+    """
     if path.suffix.lower() == ".npy":
         xi = read_npy(path)
     else:
-        numbers = _parse_coefficients(path, read_text(path), n_modes)
+        rows = split_fields(content_lines(read_text(path))) if rows is None else rows
+        numbers = _parse_coefficients(path, rows, n_modes)
         if odd := describe_odd_row(numbers):
             raise InputError(f"{odd} Give one line of {n_modes} coefficients for each field.")
         xi = numbers.values().reshape(len(numbers.widths), -1)
@@ -211,9 +215,9 @@ def read_coefficients(path: Path, n_modes: int) -> np.ndarray:
     return xi
 
 
-def _parse_coefficients(path: Path, text: str, width: int) -> Numbers:
+def _parse_coefficients(path: Path, rows: list[Row], width: int) -> Numbers:
     """The numbers of a table with `width` of them in each row, less its header and its columns of text."""
-    rows = [row for row in split_fields(content_lines(text)) if any(row[1])]
+    rows = [row for row in rows if any(row[1])]
     if width > 1 and rows[1:] and rows[0][1][-width:] == list(map(str, range(width))):
         rows[0] = (rows[0][0], [*rows[0][1][:-width], *["name"] * width])  # as pandas numbers its columns
     elif width > 1 and rows[1:] and rows[0][1] == list(map(str, range(1, width + 1))):
@@ -227,7 +231,8 @@ def _parse_coefficients(path: Path, text: str, width: int) -> Numbers:
     return _numbers(path, [row for row in rows if row[1]], (width, len(data) or 1))
 
 
-def _counts_up(fields: list[str]) -> bool:
+def counts_up(fields: list[str]) -> bool:
+    """Whether the fields are 0, 1, 2, ... or 1, 2, 3, ..."""
     first = to_number(fields[0]) if fields else None
     return first in (0, 1) and all(to_number(field) == first + i for i, field in enumerate(fields))
 
@@ -238,9 +243,9 @@ def _without_labels(path: Path, rows: list[Row], header: list[str]) -> list[Row]
         return rows
     top = rows[0][1]
     left = [fields[0] for _, fields in rows]
-    if not top[0] and _counts_up(top[1:]) and _counts_up(left[1:]):
+    if not top[0] and counts_up(top[1:]) and counts_up(left[1:]):
         return [(line, fields[1:]) for line, fields in rows[1:]]
-    if len(header) == len(top) and not header[0] and _counts_up(left):
+    if len(header) == len(top) and not header[0] and counts_up(left):
         return [(line, fields[1:]) for line, fields in rows]
     for labels, beside, what in (
         (top, rows[1][1], "row"),
@@ -249,7 +254,7 @@ def _without_labels(path: Path, rows: list[Row], header: list[str]) -> list[Row]
         # 1, 2, 3, ... could be data. It is taken for labels only if the row or column beside it is of
         # another kind: it repeats a value, or holds something other than whole numbers.
         unlike = len(set(beside)) < len(beside) > 3 or not all(field.isdigit() for field in beside)
-        if len(labels) > 2 and "".join(labels).isdigit() and _counts_up(labels) and unlike:
+        if len(labels) > 2 and "".join(labels).isdigit() and counts_up(labels) and unlike:
             raise InputError(
                 f"{path}, line {rows[0][0]}: the first {what} counts {', '.join(labels[:3])}, ... and looks "
                 "like labels, not data. Save the array without them."

@@ -9,11 +9,17 @@ import numpy as np
 
 from hpc_kle.errors import InputError, listed, warn
 from hpc_kle.formats.parameters import checked_prefix, coefficient_names, tail_name
-from hpc_kle.formats.readers.arrays import read_coefficients
-from hpc_kle.formats.text import Row, content_lines, read_text, split, to_number
+from hpc_kle.formats.readers.arrays import counts_up, read_coefficients
+from hpc_kle.formats.readers.table import SUMMARY
+from hpc_kle.formats.text import Row, content_lines, read_text, split, split_fields, to_number
 
 _PAR_HEADER = re.compile(r"\s*(single|double)\s+(no)?point\s*", re.IGNORECASE)
-_MEMBER_HEADERS = ("real_name", "realization", "realisation", "")
+_MEMBER_HEADER = re.compile(
+    r"(real(i[sz]ation)?s?|(ens(emble)?)?members?|iens)(name|id|no|nr|num(ber)?|index)?"
+)
+_INDEX_HEADERS = ("", "unnamed0", "index")  # what pandas and R write above the rows' labels
+# A label is a whole number or a word. 1e-4 is neither.
+_LABEL = re.compile(r"\d+(\.0+)?|(?!\d+[de][-+]?\d+$)\d*[^\W\d].*", re.IGNORECASE)
 _LARGEST_TAIL = 2**53  # beyond this, floats skip whole numbers
 _WHOLE = 1e-6  # how far from a whole number a program's round-off may have moved a tail's
 
@@ -56,7 +62,7 @@ def read_members(path: Path, n_modes: int, prefix: str | None = None, *, truncat
             raise InputError(
                 f"{path} has no parameter {start}0000. Give the start of the coefficients' names as --prefix."
             )
-        return Members(read_coefficients(path, n_modes))
+        return _by_position(path, [row for row in split_fields(lines) if any(row[1])], n_modes)
 
     separator = _separator(lines[first][1], name)
     rows = [(number, split(line.replace("'", '"'), separator)) for number, line in lines]
@@ -128,17 +134,90 @@ def _in_columns(
     """Parameters that each have a column, below the header `head`."""
     if not rows:
         raise InputError(f"{path}, line {head[0]} names parameters, but no values follow. Add a row of them.")
-    names = [_name(field) for field in head[1]]
-    if spaced and len(rows[0][1]) == len(names) + 1 and not set(names) & set(_MEMBER_HEADERS):
-        names.insert(0, "")  # between spaces, the empty header over the rows' names cannot be seen
+    header = head[1]
+    if spaced and len(rows[0][1]) == len(header) + 1 and not any(map(_is_member_header, header)):
+        header = ["", *header]  # between spaces, the empty header over the rows' names cannot be seen
+    names = [_name(field) for field in header]
+    rows = _without_totals(path, header, rows)
     _check_width(path, rows, len(names))
     parameters = [
         _Parameter(name, [(line, row[at]) for line, row in rows])
         for at, name in enumerate(names)
         if ours.fullmatch(name)
     ]
-    at = next((at for at, name in enumerate(names) if name in _MEMBER_HEADERS and (name or not at)), None)
-    return None if at is None else [row[at] for _, row in rows], parameters
+    if (at := _member_column(header, rows)) is None:
+        _warn_of_labels(path, rows, [at for at, name in enumerate(names) if not ours.fullmatch(name)])
+    return None if at is None else _member_names(path, rows, at), parameters
+
+
+def _by_position(path: Path, rows: list[Row], n_modes: int) -> Members:
+    """The coefficients of a file that has none of their names. It may still name its members."""
+    if len(rows) < 2:
+        return Members(read_coefficients(path, n_modes, rows))
+    header = rows[0][1]
+    below = _without_totals(path, header, rows[1:])
+    fits = all(len(row) == len(header) for _, row in below)
+    at = _member_column(header, below) if fits else None
+    # The labels 1, 2, ... under an empty header are only R's row numbers, and those from 0 are pandas'.
+    if at is None or (not header[at] and counts_up([row[at] for _, row in below])):
+        xi = read_coefficients(path, n_modes, [rows[0], *below])
+        if all(len(row) > n_modes for _, row in below):
+            _warn_of_labels(path, [rows[0], *below][-len(xi) :], [0])
+        return Members(xi)
+    others = [(line, row[:at] + row[at + 1 :]) for line, row in (rows[0], *below)]
+    xi = read_coefficients(path, n_modes, others)
+    return Members(xi, _member_names(path, below, at) if len(xi) == len(below) else None)
+
+
+def _key(header: str) -> str:
+    return re.sub(r"[\W_]", "", header.lower())
+
+
+def _is_member_header(header: str) -> bool:
+    return bool(_MEMBER_HEADER.fullmatch(_key(header)))
+
+
+def _member_column(header: list[str], rows: list[Row]) -> int | None:
+    """The column of the members' names. A column of other numbers is a parameter, whatever its header."""
+    columns = [at for at, field in enumerate(header) if _is_member_header(field)]
+    columns += [0] if _key(header[0]) in _INDEX_HEADERS else []
+    return next((at for at in columns if any(_LABEL.fullmatch(row[at]) for _, row in rows)), None)
+
+
+def _member_names(path: Path, rows: list[Row], at: int) -> list[str]:
+    for line, row in rows:
+        if not row[at]:
+            raise InputError(
+                f"{path}, line {line} names no member. Name it, or remove it if it holds totals."
+            )
+    return [re.sub(r"^(\d+)\.0+$", r"\1", row[at]) for _, row in rows]
+
+
+def _without_totals(path: Path, header: list[str], rows: list[Row]) -> list[Row]:
+    """The rows, less those that are labelled with a word such as Total or Mean."""
+    named = [at for at, field in enumerate(header) if _is_member_header(field)]
+    totals = [
+        line
+        for line, row in rows
+        if any(map(SUMMARY.fullmatch, [next(filter(None, row)), *(row[at] for at in named if at < len(row))]))
+    ]
+    if not 0 < len(totals) < len(rows):
+        return rows
+    warn(f"{path}: left out line {listed(totals)} as a summary. Rename it if it is a member.")
+    return [row for row in rows if row[0] not in totals]
+
+
+def _warn_of_labels(path: Path, rows: list[Row], columns: list[int]) -> None:
+    """Warn if one of these columns seems to name the members, other than by their rows from 0."""
+    for at in columns:
+        labels = [row[at] for _, row in rows]
+        distinct = len(set(labels)) == len(labels) > 1 and all(map(_LABEL.fullmatch, labels))
+        if distinct and [to_number(label) for label in labels] != list(range(len(labels))):
+            warn(
+                f"{path}: the members are numbered by their rows, and not by column {at + 1}, which has "
+                f"{listed(labels)}. If those are their names, give that column the header real_name."
+            )
+            return
 
 
 def _check_width(path: Path, rows: list[Row], width: int) -> None:

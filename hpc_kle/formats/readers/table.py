@@ -20,10 +20,14 @@ _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 _NO_VALUE = {"", "-", "--", "—", "na", "nan", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "nodata"}
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # the mark may be decimal, or separate thousands
 _UNIT = re.compile(r"[(\[].*[)\]]|[ck]?m|ft|feet|met(er|re)s?|deg(rees)?|-")
-_SUMMARY = re.compile(r"((grand |sub)?totals?|summ?e?|mean|average|median|min(imum)?|max(imum)?):?", re.I)
+SUMMARY = re.compile(r"((grand |sub)?totals?|summ?e?|mean|average|median|min(imum)?|max(imum)?):?", re.I)
 # An RMS well file starts with its version, the well's type, its name and place, and the number of logs.
 _RMS_WELL = re.compile(
     r"1\.0\n[^\d\n].*\n.+(\s+[-+]?[\d.]+(e[-+]?\d+)?){2}\n(?P<logs>\d{1,3})$", re.IGNORECASE
+)
+LIMITS = (
+    "A limit is no measurement. Replace it with a likely value, such as half a detection limit, and give "
+    "that an error; or put NA to leave the row out."
 )
 RMS_AXES = ("X_UTME", "Y_UTMN", "Z_TVDSS")  # what RMS calls the coordinates, which come before the logs
 
@@ -94,9 +98,10 @@ class Table:
             elif cell.lower() in _NO_VALUE:
                 values.append(math.nan)
             else:
+                remedy = "Replace it with one, or with NA if there is none."
                 raise InputError(
                     f"{self.path}, line {line}: {cell[:40]!r} in {self.label(column)} is not a number. "
-                    "Replace it with one, or with NA if there is none."
+                    f"{LIMITS if cell.startswith(tuple('<>≤≥')) else remedy}"
                 )
         return np.array(values)
 
@@ -278,7 +283,7 @@ def _narrow_header(rows: list[Row], is_known: Callable[[str], bool]) -> tuple[in
 def _without_summaries(path: Path, rows: list[Row], *, quiet: bool) -> list[Row]:
     """The rows, less any at the end that start with a word such as Total or Mean."""
     end = len(rows)
-    while end > 1 and _SUMMARY.fullmatch(next(filter(None, rows[end - 1][1]))):
+    while end > 1 and SUMMARY.fullmatch(next(filter(None, rows[end - 1][1]))):
         end -= 1
     if end < len(rows) and not quiet:
         warn(f"{path}, line {rows[end][0]}: the rest is left out as a summary. Rename it if it is data.")
