@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpc_kle.domain import Domain, layer_numbers, numbers
+from hpc_kle.arrays import numbers
+from hpc_kle.domain import Domain, layer_numbers
 from hpc_kle.errors import InputError, listed, warn
 from hpc_kle.geometry.search import Found
 

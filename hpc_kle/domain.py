@@ -12,26 +12,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpc_kle.arrays import as_array, numbers, on_cells
 from hpc_kle.errors import InputError, listed, number
 from hpc_kle.geometry.base import Geometry
 from hpc_kle.geometry.search import Found
 
 if TYPE_CHECKING:
     from hpc_kle.grid import Grid
-
-
-def numbers(name: str, values: Any) -> np.ndarray:
-    """An array, a masked array or pandas columns as floats, with NaN for what is missing."""
-    try:
-        if isinstance(values, list | tuple) and values and all(hasattr(v, "to_numpy") for v in values):
-            return np.column_stack([numbers(name, column) for column in values])
-        if hasattr(values, "isna"):
-            values = values.to_numpy(dtype=float, na_value=np.nan)
-        if np.iscomplexobj(values):
-            raise TypeError("it is complex")
-        return np.asarray(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a number or an array of numbers: {error}") from None
 
 
 def layer_numbers(layer: Any, count: int) -> np.ndarray:
@@ -49,8 +36,9 @@ def layer_numbers(layer: Any, count: int) -> np.ndarray:
     return np.broadcast_to(values, count).astype(int)
 
 
-def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    values = np.asarray(np.ma.filled(mask, False))
+def _checked_mask(mask: ArrayLike, grid: "Domain") -> np.ndarray:
+    shape = grid.shape
+    values = on_cells("mask", mask.filled(False) if isinstance(mask, np.ma.MaskedArray) else mask, grid)
     if values.shape != shape:
         hint = " Axis 0 is x: transpose the mask." if values.shape == shape[::-1] else " Make them agree."
         raise InputError(f"The mask has shape {values.shape}, but the grid has shape {shape}.{hint}")
@@ -83,7 +71,9 @@ class Domain(ABC):
 
     def __init__(self, shape: tuple[int, ...], mask: ArrayLike, crs: str | None) -> None:
         self.shape = shape
-        self.mask = _checked_mask(mask, shape)
+        self.mask = np.broadcast_to(True, shape)  # the cells must be known before a mask is placed on them
+        self.n_active = self.mask.size
+        self.mask = _checked_mask(mask, self)
         self.n_active = int(np.count_nonzero(self.mask))
         if crs is not None:
             self.crs = str(crs)
@@ -116,7 +106,7 @@ class Domain(ABC):
         InputError
             If the last axis has another length.
         """
-        values = np.asarray(values)
+        values = as_array("values", values, last="cell")
         if values.shape[-1:] != (self.n_active,):
             raise InputError(
                 f"The values have shape {values.shape}, but the last axis must hold one for each of "
@@ -185,17 +175,18 @@ class Domain(ABC):
         """
         if self.ndim > 3:
             raise InputError(f"The grid has {self.ndim} axes, but MODFLOW has 3. Solve on at most three.")
-        fields = np.asarray(values)
+        fields = on_cells("values", values, self)
         if fields.dtype.kind not in "biuf" or fields.shape[-len(self.shape) :] != self.shape:
             raise InputError(
                 f"The values are {fields.dtype} of shape {fields.shape}, but must be real numbers whose "
                 f"shape ends in {self.shape}. Axis 0 is x, and grid.unpack puts active cells on the grid."
             )
-        if (self.mask & (~np.isfinite(fields) | np.ma.getmask(values))).any():
+        if (self.mask & ~np.isfinite(fields)).any():
             raise InputError("A field is NaN, infinite or masked at an active cell. Give each one a value.")
         fill = fill if isinstance(fill, float) and math.isnan(fill) else number("fill", fill)
-        dtype = int if fields.dtype.kind != "f" and fill.is_integer() else float
-        filled = np.where(self.mask, fields.astype(dtype, copy=False), dtype(fill))
+        kind = (values if isinstance(values, np.ndarray) else fields).dtype.kind  # masked integers stay whole
+        dtype = int if kind != "f" and fill.is_integer() else float
+        filled = np.where(self.mask, fields, np.array(fill, dtype)).astype(dtype, copy=False)
         arranged = filled.reshape(fields.shape[: -len(self.shape)] + self.model_shape())
         if self.true_cells().structured:
             arranged = arranged[..., ::-1, ::-1].swapaxes(-1, -3)
@@ -338,7 +329,7 @@ def on_active_cells(grid: Domain, name: str, values: Any) -> np.ndarray:
         raise InputError(
             f"{name} is {str(values)!r}, but must be numbers. For a file, use read_field(path, grid)."
         )
-    values = numbers(name, values)
+    values = numbers(name, on_cells(name, values, grid))
     active = np.broadcast_to(values.reshape(_placed(grid, name, values.shape)), grid.shape)[grid.mask]
     refuse_cells(grid, ~np.isfinite(active), active, name, "Give every active cell a finite value.")
     return active

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpc_kle.arrays import numbers, on_cells
 from hpc_kle.data import Data
-from hpc_kle.domain import Domain, numbers
+from hpc_kle.domain import Domain
 from hpc_kle.eigen.accuracy import modes_for_energy, repeats
 from hpc_kle.eigen.request import Request
 from hpc_kle.errors import InputError, integer, warn
@@ -312,7 +313,7 @@ class Expansion:
         >>> np.allclose(kle.project(fields, mean=-4, log=10), xi)
         True
         """
-        xi = numbers("xi", xi)
+        xi = numbers("xi", xi, last="mode")
         if xi.shape[-1:] != (self.n_modes,):
             raise InputError(
                 f"xi has shape {xi.shape}, but its last axis must hold {self.n_modes} coefficients, "
@@ -636,14 +637,16 @@ class Expansion:
         return Marginal.checked(self.grid, mean, log, transform, data=self.data, fields=fields)
 
     def _active(self, name: str, fields: ArrayLike) -> np.ndarray:
-        values = numbers(name, fields)
+        values = numbers(name, on_cells(name, fields, self.grid))
         if values.shape[-len(self.grid.shape) :] != self.grid.shape:
             raise InputError(
                 f"{name} has shape {values.shape}, but must lie on the grid, of shape {self.grid.shape}."
             )
         active = values[..., self.grid.mask]
         if not np.isfinite(active).all():
-            raise InputError(f"{name} is NaN or infinite at an active cell. Give every active cell a value.")
+            raise InputError(
+                f"{name} is NaN or infinite at an active cell, or masked there. Give it a value."
+            )
         return active
 
     def __repr__(self) -> str:

@@ -185,11 +185,11 @@ class Grid(Domain):
                     f"but spacing is {self.spacing}. Give only one of the two."
                 )
         self.origin = _per_axis("origin", 0.0 if origin is None else origin, self.ndim, -math.inf)
-        super().__init__(self.shape, _named_mask(mask, self.shape), crs)
         if turn := math.remainder(number("rotation", rotation), 360.0):
             if self.ndim < 2:
                 raise InputError("A 1-D grid cannot be rotated. Give it a second axis of one cell.")
             self.rotation = turn if turn > -180 else 180.0
+        super().__init__(self.shape, _named_mask(mask, self.shape), crs)
 
     @property
     def ndim(self) -> int:

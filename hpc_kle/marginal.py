@@ -6,14 +6,20 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from hpc_kle.arrays import numbers, on_cells
 from hpc_kle.data import Data, name_rows
-from hpc_kle.domain import Domain, numbers, on_active_cells
+from hpc_kle.domain import Domain, on_active_cells
 from hpc_kle.errors import InputError, number
 from hpc_kle.transform_text import as_transform
 from hpc_kle.transforms import Transform
 
 LogBase = Literal["e", 10] | None
 _RETURNS = 1e-6  # how closely a datum must come back from its score, relative to its size and the spread
+_ZEROS = (
+    "If 0 stands for a value below a detection limit, replace it with a positive one, such as half the "
+    "limit, and give that an error. If the field can be 0, use a NormalScore (normal-score) as the "
+    "transform instead."
+)
 
 
 def log_base(log: Any) -> LogBase:
@@ -129,19 +135,19 @@ class Marginal:
             allowed = _RETURNS * (np.abs(values) + np.ptp(self.transform.to_field([-1.0, 1.0])))
             back = self.transform.to_field(np.where(finite := np.isfinite(scores), scores, 0))
             if (bad := ~(finite & (np.abs(back - values) <= allowed))).any():
-                raise InputError(f"{_named(data, bad)}, " + _outside(self.transform))
+                raise InputError(
+                    f"{_named(data, bad)}, " + _outside(self.transform, zeros=not values[bad].any())
+                )
             return scores
         if self.log and (bad := values <= 0).any():
-            raise InputError(
-                f"{_named(data, bad)}, but a "
-                "log-normal field is positive. Give the values themselves, and not their logarithms."
-            )
+            remedy = "Give the values themselves, and not their logarithms." if values.min() < 0 else _ZEROS
+            raise InputError(f"{_named(data, bad)}, but a log-normal field is positive. {remedy}")
         return self.to_gaussian(values)
 
 
 def _checked_mean(grid: Domain, mean: Any, fields: tuple[int, ...]) -> np.ndarray | float:
     """Only an array with more axes than the grid has a mean for each field, so no shape is ambiguous."""
-    mean = numbers("mean", mean)
+    mean = numbers("mean", on_cells("mean", mean, grid))
     if not mean.ndim:
         return number("mean", mean)
     stack = mean.shape[: -len(grid.shape)]
@@ -170,11 +176,13 @@ def _scores(transform: Transform, values: np.ndarray, consequence: str) -> np.nd
     return transform.to_gaussian(values)
 
 
-def _outside(transform: Transform) -> str:
+def _outside(transform: Transform, *, zeros: bool = False) -> str:
+    """The end of a message about values that the transform never gives. With `zeros`, they are data of 0."""
     low, high = transform.bounds
+    remedy = "Give the values in the field's own units, or widen the distribution."
     return (
-        f"which the transform {transform} never gives. Its values lie between {low:g} and {high:g}. Give the "
-        "values in the field's own units, or widen the distribution."
+        f"which the transform {transform} never gives. Its values lie between {low:g} and {high:g}. "
+        f"{_ZEROS if zeros and low == 0 else remedy}"
     )
 
 

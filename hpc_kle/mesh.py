@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpc_kle.domain import Domain, numbers, on_active_cells, refuse_cells
+from hpc_kle.arrays import numbers, on_cells
+from hpc_kle.domain import Domain, on_active_cells, refuse_cells
 from hpc_kle.errors import InputError
 from hpc_kle.geometry.centres import Centres
 from hpc_kle.geometry.kinds import restored_geometry
@@ -76,15 +77,16 @@ class Mesh(Domain):
                 "in (n, 2). np.stack([x, y], axis=-1) makes such an array."
             )
         shape = self.centres.shape[:-1]
+        self.volumes = np.broadcast_to(1.0, shape)  # until the given ones have been placed on the cells
         super().__init__(shape, np.ones(shape, bool) if mask is None else mask, crs)
         for coordinate in self.active_centres.T:
             remedy = "Give every active cell a finite centre."
             refuse_cells(self, ~np.isfinite(coordinate), coordinate, "A coordinate of centres", remedy)
-        active = on_active_cells(self, "volumes", 1.0 if volumes is None else volumes)
+        volumes = on_cells("volumes", 1.0 if volumes is None else volumes, self)
+        active = on_active_cells(self, "volumes", volumes)
         remedy = "Give every active cell a positive volume, or take the cell out of the mask."
         refuse_cells(self, active <= 0, active, "volumes", remedy)
-        given = volumes is not None and np.shape(volumes) == shape
-        self.volumes = np.array(numbers("volumes", volumes)) if given else self.unpack(active)
+        self.volumes = np.array(volumes, float, order="C") if volumes.shape == shape else self.unpack(active)
         self.centres.flags.writeable = self.volumes.flags.writeable = False
 
     @property

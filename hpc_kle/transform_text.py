@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from hpc_kle.arrays import numbers
 from hpc_kle.data import Data
-from hpc_kle.domain import numbers
 from hpc_kle.errors import InputError, did_you_mean, number
 from hpc_kle.transforms import Distribution, NormalScore, Transform
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from hpc_kle.arrays import numbers
 from hpc_kle.data import Data
-from hpc_kle.domain import numbers
 from hpc_kle.errors import InputError, number
 
 _FARTHEST = 37.5  # Scores are kept within this, since Φ(-37.5) is about the least normal float.
@@ -173,7 +173,7 @@ class NormalScore(Transform):
         ndarray
             Of the same shape, in the field's own units.
         """
-        scores = np.asarray(gaussian, float)
+        scores = numbers("gaussian", gaussian)
         knots = np.column_stack([self._first, self._last]).ravel()
         values = np.asarray(np.interp(scores, knots, self._levels.repeat(2)))
         for sign, score, value, bound in self._ends():
@@ -198,7 +198,7 @@ class NormalScore(Transform):
         ndarray
             Of the same shape. It is not finite for values that the field never takes.
         """
-        given = np.asarray(values, float)
+        given = numbers("values", values)
         levels = self._levels
         k = np.clip(np.searchsorted(levels, given, side="right") - 1, 0, len(levels) - 2)
         way = (given - levels[k]) / (levels[k + 1] - levels[k])

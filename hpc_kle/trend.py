@@ -11,7 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from hpc_kle.domain import Domain, numbers, on_active_cells
+from hpc_kle.arrays import numbers
+from hpc_kle.domain import Domain, on_active_cells
 from hpc_kle.errors import InputError, did_you_mean, listed
 
 WORDS = ("constant", "linear", "zones")

@@ -33,8 +33,8 @@ def is_files(value: Any) -> bool:
 
 def input_params(key: str, value: Any) -> dict[str, Any]:
     """A value of `data`, `scale`, `zones` or `trend` as a store shows it. Arrays are shown as a hash."""
-    from hpc_kle.data import Data  # here, so that a rank which only passes messages loads no NumPy
-    from hpc_kle.domain import numbers
+    from hpc_kle.arrays import numbers  # here, so that a rank which only passes messages loads no NumPy
+    from hpc_kle.data import Data
 
     if isinstance(value, Mapping):
         return dotted(key, {str(name).strip().lower(): plain(item) for name, item in value.items()}, "file")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hpc_kle.domain import numbers
+from hpc_kle.arrays import numbers
 from hpc_kle.modes import Modes
 
 

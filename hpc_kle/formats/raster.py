@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpc_kle.arrays import on_cells
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, items, number
 from hpc_kle.geometry.base import Geometry
@@ -96,16 +97,16 @@ def to_map(values: np.ndarray) -> np.ndarray:
     return np.flip(values, tuple(range(1, values.ndim))).T
 
 
-def as_fields(grid: Domain, values: ArrayLike) -> np.ndarray:
-    """One field or a stack of them, as (n, *grid.shape)."""
-    fields = np.asarray(values)
+def as_fields(grid: Domain, values: ArrayLike) -> tuple[np.ndarray, bool]:
+    """One field or a stack of them, as (n, *grid.shape), and whether it was a stack."""
+    fields = on_cells("values", values, grid)
     fits = grid.shape in (fields.shape, fields.shape[1:])
     if fields.dtype.kind not in "biuf" or not fits or not fields.size:
         raise InputError(
             f"The values are {fields.dtype} of shape {fields.shape}, but must be real numbers of shape "
             f"{grid.shape}, or a stack of those. grid.unpack puts a vector over active cells on the grid."
         )
-    return fields.reshape(-1, *grid.shape)
+    return fields.reshape(-1, *grid.shape), fields.shape != grid.shape
 
 
 def format_shape(shape: Shape) -> str:

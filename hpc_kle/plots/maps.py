@@ -120,14 +120,15 @@ def fields(
         finite (with `log`, not positive), or `at` or `layer` is not in the cells.
     """
     require(Domain, grid, "fields")
-    stack = np.where(grid.mask, as_fields(grid, values), np.nan)
+    stack, several = as_fields(grid, values)
+    stack = np.where(grid.mask, stack, np.nan)
     active = stack[:, grid.mask]
     if not np.isfinite(active).all() or (log and active.min() <= 0):
         raise InputError(f"A field is not a {'positive' if log else 'finite'} number at every active cell.")
     titles = [f"realisation {start + i}" for i in range(check_panels(len(stack)))]
     colours = ColourScale((LogNorm if log else Normalize)(active.min(), active.max()), "viridis")
     marks = Marks.checked(view_of(grid, layer), data, zones, values=True, log=log, transform=transform)
-    return _picture(marks, stack, titles if np.ndim(values) > len(grid.shape) else ["field"], colours, at)
+    return _picture(marks, stack, titles if several else ["field"], colours, at)
 
 
 def variance(

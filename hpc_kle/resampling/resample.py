@@ -9,7 +9,8 @@ import scipy
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from hpc_kle.domain import Domain, check_domain, numbers
+from hpc_kle.arrays import numbers, on_cells
+from hpc_kle.domain import Domain, check_domain
 from hpc_kle.errors import InputError, did_you_mean, warn
 from hpc_kle.geometry.coordinates import cell_coordinates, map_coordinates
 from hpc_kle.grid import Grid
@@ -137,8 +138,9 @@ def none_found(grid: Domain, to: Domain | np.ndarray) -> str:
 
 def _checked_values(grid: Domain, values: Any) -> np.ndarray:
     """The values as an array. One of real numbers is not copied, since it may be a memory map."""
-    plain = isinstance(values, np.ndarray) and not np.ma.isMaskedArray(values) and values.dtype.kind in "biuf"
-    fields = np.asarray(values) if plain else numbers("values", values)
+    fields = on_cells("values", values, grid)
+    if fields.dtype.kind not in "biuf":
+        fields = numbers("values", fields)
     if fields.shape[-len(grid.shape) :] != grid.shape:
         remedy = "Give fields of that shape."
         if fields.shape[-len(grid.shape) :] == grid.shape[::-1]:

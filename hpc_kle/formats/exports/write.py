@@ -121,11 +121,9 @@ def export(
     writer = Writer(as_path("path", path), grid, format=format, name=name, fill=fill, overwrite=overwrite)
     if values is None:
         return writer.write_mask()
-    fields = as_fields(grid, values)
+    fields, several = as_fields(grid, values)
     start = integer("start", start, least=0)
-    return writer.write(
-        fields, None if np.ndim(values) == len(grid.shape) else range(start, start + len(fields))
-    )
+    return writer.write(fields, range(start, start + len(fields)) if several else None)
 
 
 class Writer:
@@ -227,6 +225,23 @@ class Writer:
                 write_property(temporary, "ACTNUM", grid.mask.reshape(-1, 1, 1).astype(int))
         return [self.path]
 
+    def paths(self, numbers: Labels | None) -> list[Path]:
+        """The files that `write` makes for these `numbers`, without any .prj beside them."""
+        holds = FORMATS[self.format].holds
+        if holds == "stack" and not has_pattern(self.path):
+            return [self.path]
+        count = self._layer_count() if holds == "layer" else 0
+        layers = (
+            [f"_layer{k + 1}" for k in range(count)]
+            if count > 1 or (count and self.number_lone_layer)
+            else [""]
+        )
+        return [numbered(self.path, label, k) for label in _each(numbers) for k in layers]
+
+    def sidecars(self, paths: list[Path]) -> list[Path]:
+        """The .prj files that go with these."""
+        return [path.with_suffix(".prj") for path in paths if self.format == "esri" and self.grid.crs]
+
     def write(self, fields: Iterable[np.ndarray], numbers: Labels | None) -> list[Path]:
         """Write `fields`, with `numbers` in their file names. None stands for one field with no number."""
         name = self.name
@@ -246,15 +261,9 @@ class Writer:
             with replacing(self.path, overwrite=self.overwrite) as temporary:
                 self._write_stack(temporary, filled, numbers)
             return [self.path]
-        count = self._layer_count() if holds == "layer" else 0
-        layers = (
-            [f"_layer{k + 1}" for k in range(count)]
-            if count > 1 or (count and self.number_lone_layer)
-            else [""]
-        )
-        paths = [numbered(self.path, label, k) for label in _each(numbers) for k in layers]
+        paths = self.paths(numbers)
         prj = prj_text(self.grid.crs) if self.format == "esri" and self.grid.crs else None
-        for path in paths + [path.with_suffix(".prj") for path in paths if prj]:
+        for path in paths + (self.sidecars(paths) if prj else []):
             check_target(path, overwrite=self.overwrite)
         for path, part in zip(paths, (part for field in filled for part in self._parts(field)), strict=True):
             with replacing(path, overwrite=self.overwrite) as temporary:
@@ -275,7 +284,8 @@ class Writer:
         active = values[mask]
         if not np.isfinite(active).all():
             raise InputError(
-                "A field is NaN or infinite at an active cell. Check its grid, mean and variance."
+                "A field is NaN or infinite at an active cell, or masked there. Check its grid, mean and "
+                "variance."
             )
         if FORMATS[self.format].nodata and np.isclose(active, self.fill, rtol=1e-9, atol=0).any():
             raise InputError(f"An active cell holds {self.fill:g}, which means NODATA. Choose another fill.")

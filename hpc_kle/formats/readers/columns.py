@@ -1,13 +1,15 @@
 """Which of a table's columns hold the coordinates, the value and its error."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from hpc_kle.data import name_rows
 from hpc_kle.errors import InputError, warn
-from hpc_kle.formats.readers.table import RMS_AXES, Table
+from hpc_kle.formats.readers.table import LIMITS, RMS_AXES, Table
 
 _AXIS = "(utm|coord|pos)?({})(coord(inate)?s?|loc(ation)?|pos(ition)?|utm)?"
 # These patterns match a name as `name_key` writes it.
@@ -30,6 +32,13 @@ _USUAL = {"x": "x or easting", "y": "y or northing", "z": "z, elevation, layer o
 _VERTICAL = ("z", "depth", "layer")
 _LAYER = ("layer", "lay", "modellayer", "layerno", "layernumber")
 _DEGREES = {"x": "longitude", "y": "latitude"}
+# The cells that mark a value as a limit, by a pattern of the column's name. ND alone could be North Dakota.
+_FLAGS = {
+    ".*": r"[<>≤≥]=?\s*(lo[dq]|[mr]?dl|rl)?|bdl|no[nt][- ]?detect(ed)?|(less|greater) than",
+    ".*(flag|qual|remark|comment|note|code|cd|censor|detect).*": r"uj?|n\.?d\.?|lt|gt",
+    ".*(censor|no[nt]detect).*|nd|bdl": "true|yes|y|1",
+    "(is)?detect(ed)?(flag)?": "false|no|n|0",
+}
 
 
 def name_key(name: str) -> str:
@@ -183,6 +192,21 @@ def _check_error(table: Table, chosen: dict[str, int], variances: list[int]) -> 
         else:
             continue
         raise InputError(f"{table.path}: {name!r} {cause}, or ignore it with error=False.")
+
+
+def warn_of_flags(table: Table, used: Collection[int], lines: np.ndarray) -> None:
+    """Warn if a column that is not `used` marks the value on any of these `lines` as a limit."""
+    for at, name in enumerate(table.names):
+        if at in used:
+            continue
+        marks = "|".join(cells for names, cells in _FLAGS.items() if re.fullmatch(names, name_key(name)))
+        found = {cell for cell in set(table.columns[at]) if re.fullmatch(marks, cell, re.IGNORECASE)}
+        flagged = np.intersect1d(table.lines[[cell in found for cell in table.columns[at]]], lines)
+        if flagged.size:
+            warn(
+                f"{table.path}: {table.label(at)} has the flag {min(found)!r} in {name_rows(flagged)}, but "
+                f"the values there are read as if they were measured. {LIMITS}"
+            )
 
 
 def without_centre(name: str) -> str:

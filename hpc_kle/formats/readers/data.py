@@ -8,11 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from hpc_kle.arrays import numbers
 from hpc_kle.data import Data, name_rows
-from hpc_kle.domain import Domain, numbers
+from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, warn
 from hpc_kle.formats.npy import read_npy
-from hpc_kle.formats.readers.columns import data_columns, is_known, name_key, point_columns, without_centre
+from hpc_kle.formats.readers.columns import (
+    data_columns,
+    is_known,
+    name_key,
+    point_columns,
+    warn_of_flags,
+    without_centre,
+)
 from hpc_kle.formats.readers.table import Table, is_value, read_columns
 
 _USUAL_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
@@ -69,8 +77,8 @@ def read_data(
     Warns
     -----
     KLEWarning
-        If rows are skipped, a depth is ignored, a value such as -1 may stand for none, or the coordinates are
-        longitude and latitude.
+        If rows are skipped, a depth is ignored, a value such as -1 may stand for none, a column of flags
+        marks values as limits, or the coordinates are longitude and latitude.
 
     Examples
     --------
@@ -103,6 +111,7 @@ def read_data(
         data = Data(points[keep], found["value"][keep], errors, rows=table.lines[keep], layer=layers)
     except InputError as problem:
         raise InputError(f"{path}: {problem}") from None
+    warn_of_flags(table, chosen.values(), data.rows)
     if "z" in found and z is depth is None:
         data.z_column = table.names[chosen.get("z", chosen.get("depth", 0))]
     if missing is None and (code := _likely_code(data.values)) is not None:

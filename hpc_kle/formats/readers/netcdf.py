@@ -14,14 +14,8 @@ from hpc_kle.errors import InputError, warn
 from hpc_kle.formats.extras import library
 from hpc_kle.formats.raster import Point, Raster
 from hpc_kle.formats.text import require_room_for
+from hpc_kle.named_axes import AXES, LAYERS, UPWARDS
 
-_UPWARDS = ("z", "elevation", "height", "altitude")
-_LAYERS = ("layer", "layers", "lay", "nlay", "model_level_number")  # these count from the top
-_AXES = {
-    **dict.fromkeys(("x", "i", "easting", "lon", "longitude", "projection_x_coordinate"), 0),
-    **dict.fromkeys(("y", "j", "northing", "lat", "latitude", "projection_y_coordinate"), 1),
-    **dict.fromkeys((*_UPWARDS, *_LAYERS, "depth"), 2),
-}
 _EVEN = 1e-6  # of a cell, beside the round-off of the coordinates' own type
 # What NetCDF puts in cells that were never written, by type. Bytes have no such value.
 _DEFAULT_FILL = {
@@ -93,7 +87,7 @@ def _names(coordinate: Any) -> list[str]:
 
 def _axis(coordinate: Any) -> int | None:
     vertical = 2 if "positive" in coordinate.attrs else None
-    return next((_AXES[name] for name in _names(coordinate) if name in _AXES), vertical)
+    return next((AXES[name] for name in _names(coordinate) if name in AXES), vertical)
 
 
 def _on_our_axes(path: Path, variable: Any) -> Any:
@@ -134,7 +128,7 @@ def _placed(path: Path, variable: Any, crs: str | None, ours: dict[str, Any]) ->
         variable = variable.sortby(name, ascending=not down)
         centres = variable[name].to_numpy()
         # Numbered layers have no size. Nor has a single cell, except in our own files. The user gives it.
-        sized = (len(centres) > 1 or ours) and set(_names(variable[name])).isdisjoint(_LAYERS)
+        sized = (len(centres) > 1 or ours) and set(_names(variable[name])).isdisjoint(LAYERS)
         if sized and len(spacing) == axis:
             width = _width(path, name, centres) if len(centres) > 1 else float(ours["spacing"][axis])
             start = float(centres[0]) * (-1 if down else 1) - width / 2
@@ -186,8 +180,8 @@ def _points_down(path: Path, coordinate: Any) -> bool:
         return positive == "down"
     names = _names(coordinate)[1:]
     deep = any("depth" in name for name in names)
-    down = deep or not set(names).isdisjoint(_LAYERS)
-    unclear = (coordinate < 0).all() if deep else not down and set(names).isdisjoint(_UPWARDS)
+    down = deep or not set(names).isdisjoint(LAYERS)
+    unclear = (coordinate < 0).all() if deep else not down and set(names).isdisjoint(UPWARDS)
     if unclear and coordinate.size > 1:
         warn(
             f"{path}: {coordinate.name} is taken to grow {'down' if down else 'up'}wards. Give it the "
