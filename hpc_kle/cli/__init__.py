@@ -19,6 +19,7 @@ import click
 from hpc_kle._version import __version__
 from hpc_kle.batch.process import BAD_INPUT, FAILED, NO_ROOM, STOPPED
 from hpc_kle.errors import ConvergenceError, InputError, did_you_mean
+from hpc_kle.formats.protected import protecting_inputs
 
 COMMANDS = (
     "init",
@@ -34,6 +35,7 @@ COMMANDS = (
     "plot",
     "pest",
 )
+_KEEP_STORES = ("plan", "run", "submit", "status")  # these read a store's files, and write them again
 
 
 class _Program(click.Group):
@@ -92,3 +94,6 @@ def main() -> None:
 
     Exit codes: 0 all done, 1 some case failed, 2 bad input, 75 stopped early and resumable.
     """
+    context = click.get_current_context()
+    if context.invoked_subcommand not in _KEEP_STORES:
+        context.with_resource(protecting_inputs())

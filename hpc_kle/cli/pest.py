@@ -11,6 +11,7 @@ import click
 from hpc_kle.cli import field_options, options
 from hpc_kle.errors import InputError
 from hpc_kle.formats.atomic import check_target, replacing
+from hpc_kle.formats.protected import refuse_input
 
 
 @click.command()
@@ -65,7 +66,9 @@ def command(source: Path, choices: tuple[str, ...], out: Path, **flags: Any) -> 
         kle = data.expansion(**options.given(flags, "modes", "energy"))
         marginal = data.drawing(flags)
         # One field is made now, so that a mistake shows here, and not in the calibration's first run.
-        field_options.writer(out / flags["field"], kle.grid, "samples", flags)
+        writer = field_options.writer(
+            out / flags["field"], kle.grid, "samples", flags, number_lone_layer=False
+        )
         kle.sample(1, seed, tail=tails, **marginal)
         case = data.case.id if data.cases else None
     words = ["hpc-kle", "sample", _seen_from(out, source), "--coefficients", input_name(prefix)]
@@ -87,8 +90,11 @@ def command(source: Path, choices: tuple[str, ...], out: Path, **flags: Any) -> 
     forward = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
     files = pest_files(prefix, kle.coefficients(flags["count"], seed), tails=tails, forward=forward)
-    if (field := (out / flags["field"]).resolve()) in [(out / name).resolve() for name in files]:
-        raise InputError(f"Each run would write its field over {field.name}. Give --field another name.")
+    fields = writer.paths(None)
+    for field in fields + writer.sidecars(fields):
+        refuse_input(field, "Each run would write over it. Read a copy of it, or give --field another name.")
+        if field.resolve() in [(out / name).resolve() for name in files]:
+            raise InputError(f"Each run would write its field over {field.name}. Give --field another name.")
     for name in files:
         check_target(out / name, overwrite=flags["overwrite"])
     for name, lines in files.items():

@@ -60,7 +60,7 @@ def command(source: Path, choices: tuple[str, ...], out: Path, **flags: Any) -> 
     from hpc_kle.cli.sources import Source
     from hpc_kle.expansion import ENOUGH
 
-    is_export = _check_request(source, out, flags)
+    is_export = _check_request(out, flags)
     with Source(source, choices) as data:
         kle = data.expansion(**options.given(flags, "modes", "energy"))
         click.echo(f"{kle.grid}\n{kle.n_modes} modes capture {kle.energy:.2%} of the variance.")
@@ -85,7 +85,7 @@ def command(source: Path, choices: tuple[str, ...], out: Path, **flags: Any) -> 
     click.echo(f"Wrote {draw.count} {noun} of {origin} to {field_options.files_text(paths)}")
 
 
-def _check_request(source: Path, out: Path, flags: dict[str, Any]) -> bool:
+def _check_request(out: Path, flags: dict[str, Any]) -> bool:
     """Refuse flags that conflict and an output that cannot be written. Return whether that is an export."""
     from hpc_kle.formats.exports.write import FORMATS
 
@@ -102,9 +102,6 @@ def _check_request(source: Path, out: Path, flags: dict[str, Any]) -> bool:
             raise InputError(f"{out} would hold HDF5, which has no use for --{min(unused)}. Give --format.")
         check_hdf5_name(out)
         check_target(out, overwrite=flags["overwrite"])
-    for noun, path in (("source", source), ("file of coefficients", table)):
-        if path and out.exists() and path.exists() and out.samefile(path):
-            raise InputError(f"{out} is the {noun} itself, which would be lost. Choose another name.")
     return is_export
 
 

@@ -8,6 +8,7 @@ These three do not import each other. They share the modules beside them:
 
 text       decodes text files, and splits them into fields and numbers
 atomic     makes a file appear whole or not at all
+protected  keeps a command from replacing the files that it has read
 paths      checks the names of files that users give
 extras     imports a library that only some files need
 npy        reads and writes NumPy's format

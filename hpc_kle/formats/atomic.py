@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpc_kle.errors import InputError
+from hpc_kle.formats.protected import refuse_input
 
 _TEMPORARY = re.compile(r"\.partial-(?P<host>[\w-]*)-(?P<pid>\d+)-[0-9a-f]{8}-(?P<name>.*)", re.ASCII)
 _ABANDONED_AFTER = 3600.0  # seconds without a write, for a writer whose process we cannot see
@@ -27,6 +28,7 @@ def check_target(path: Path, *, overwrite: bool) -> None:
     above = next((parent for parent in path.parents if parent.exists()), None)
     if above and not above.is_dir():
         raise InputError(f"Cannot write {path}: {above} is a file, not a folder. Choose another name.")
+    refuse_input(path)
     if os.path.lexists(path) and not overwrite:
         raise InputError(
             f"{path} already exists. Choose another name, or pass --overwrite (overwrite=True in Python)."

@@ -8,6 +8,7 @@ from tokenize import TokenError
 import numpy as np
 
 from hpc_kle.errors import InputError
+from hpc_kle.formats.protected import protect
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -15,6 +16,7 @@ def read_npy(path: Path) -> np.ndarray:
 
     Mapping allocates nothing even if the header claims a huge shape, and it never unpickles objects.
     """
+    protect(path)
     try:
         values = np.lib.format.open_memmap(path, mode="r")
     except OSError as error:

@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_kle.errors import InputError, format_bytes
+from hpc_kle.formats.protected import protect
 from hpc_kle.runtime.resources import available_memory
 
 Line = tuple[int, str]  # a line's number in the file, and its text
@@ -53,6 +54,7 @@ _TABLE_SAMPLE = 200  # About this many lines decide on a table's separator.
 def read_text(path: str | os.PathLike[str]) -> str:
     """The file's text with "\\n" line ends: UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
     path = Path(path)
+    protect(path)
     try:
         require_room_for(path, path.stat().st_size * _PARSED_BYTES_PER_BYTE)
         if path.is_dir() or path.is_char_device():

@@ -193,7 +193,7 @@ def test_plot_draws_what_python_draws(kle, store):
         ("sample kle.h5 -o a.h5", "--count"),
         ("sample kle.h5 -n 1 -o a.png", "export"),
         ("sample kle.h5 -n 1 -o kle.h5", "already exists"),
-        ("sample kle.h5 -n 1 -o kle.h5 --overwrite", "source itself"),
+        ("sample kle.h5 -n 1 -o kle.h5 --overwrite", "is an input of this command"),
         ("sample kle.h5 -n 1000000000000000 -o a.h5", "free"),
         ("sample kle.h5 -n 1 --mean 1,5 -o a.h5", "--mean 1,5"),
         ("sample kle.h5 -n 1 --mean 1000 --log e -o a.h5", "too large"),

@@ -24,10 +24,6 @@ class PointWriter(Writer):
     def __init__(
         self, path: Path, grid: Domain, points: np.ndarray, source: Path, how: str, **options: Any
     ) -> None:
-        if path.exists() and path.samefile(source):
-            raise InputError(
-                f"{path} is the file of points itself, which would be lost. Choose another name."
-            )
         super().__init__(path, grid, **options)
         if self.format != "modflow":
             check_target(path, overwrite=self.overwrite)

@@ -18,6 +18,7 @@ import numpy as np
 from hpc_kle._version import __version__
 from hpc_kle.errors import InputError
 from hpc_kle.formats.atomic import replacing
+from hpc_kle.formats.protected import protect
 
 # A file gets the oldest version that describes it, so that older releases still open what they can read.
 # It starts at FORMAT_VERSION, and whatever needs a later one calls `require_version`.
@@ -89,6 +90,7 @@ def reading(path: str | os.PathLike[str], *kinds: str) -> Iterator[h5py.File]:
     Content that HDF5 cannot make sense of raises DamagedFileError. An error of the file system says nothing
     about the content, and raises OSError.
     """
+    protect(path)
     try:
         mode = Path(path).stat().st_mode
     except (FileNotFoundError, NotADirectoryError, ValueError):

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_kle.errors import InputError
 from hpc_kle.formats.npy import read_npy
+from hpc_kle.formats.protected import protect
 from hpc_kle.formats.raster import Raster, Wanted
 from hpc_kle.formats.readers import eclipse, meshes, modflow, polygons
 from hpc_kle.formats.readers.arrays import read_array
@@ -18,6 +19,7 @@ from hpc_kle.formats.readers.rasters import is_raster, read_raster, warn_of_degr
 from hpc_kle.formats.text import read_text
 
 _IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pbm", ".pgm", ".ppm")
+_COMPANIONS = {".shp": (".shx", ".dbf", ".prj"), ".egrid": (".INIT", ".init")}  # libraries read these too
 _CONVERT_FIRST = {
     **dict.fromkeys((".xlsx", ".xls", ".ods"), "Save the sheet as CSV."),
     ".npz": "Save the one array with numpy.save.",
@@ -39,6 +41,7 @@ def parse(path: Path, part: str, wanted: Wanted) -> Raster:
     """The file's mask or values. `part` names an array, a band, a layer or a property in it."""
     suffix = path.suffix.lower()
     shape = wanted.shape
+    protect(path, *map(path.with_suffix, _COMPANIONS.get(suffix, ())))
     if suffix in _CONVERT_FIRST:
         raise InputError(
             f"{path}: {suffix} files cannot be read for {wanted.purpose}. {_CONVERT_FIRST[suffix]}"

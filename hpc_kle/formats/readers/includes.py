@@ -3,6 +3,8 @@
 import tempfile
 from pathlib import Path
 
+from hpc_kle.formats.protected import protect
+
 
 def located(folder: Path, name: str) -> Path:
     """The file `name`, counted from `folder`. The model may come from Windows, where case does not matter."""
@@ -11,6 +13,7 @@ def located(folder: Path, name: str) -> Path:
     for part in relative.parts:
         others = sorted(path.iterdir()) if path.is_dir() and not (path / part).exists() else []
         path = next((other for other in others if other.name.lower() == part.lower()), path / part)
+    protect(path)  # a library may be the one to read it
     return path
 
 

@@ -13,6 +13,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from hpc_kle.errors import InputError
+from hpc_kle.formats.protected import protect
 from hpc_kle.formats.text import decode, read_text, require_room_for
 
 # The raster drivers that read a file's own cells. The others include clients of web services.
@@ -83,7 +84,9 @@ def open_raster(rasterio: Any, path: Path) -> Any:
                     # A VRT may read a source's overviews, and the source may say where they are.
                     if overviews := inner.tags(ns="OVERVIEWS"):
                         raise refusal(f"overviews in {', '.join(overviews.values())[:200]!r}")
-        return rasterio.io.DatasetReader(file.absolute(), driver=["VRT"] if is_vrt else list(_DRIVERS))
+        dataset = rasterio.io.DatasetReader(file.absolute(), driver=["VRT"] if is_vrt else list(_DRIVERS))
+        protect(*dataset.files)
+        return dataset
 
     return opened(path, ())
 
