@@ -15,7 +15,7 @@ import scipy
 
 from hpc_kle.arrays import numbers
 from hpc_kle.data import Data
-from hpc_kle.errors import InputError, did_you_mean, number
+from hpc_kle.errors import InputError, did_you_mean, items, number
 from hpc_kle.transforms import Distribution, NormalScore, Transform
 
 _NORMAL_SCORE = "normal-score"
@@ -64,10 +64,13 @@ def _named(distribution: Distribution) -> tuple[str, dict[str, Any]]:
     if hasattr(family, "xk") and not places and not keywords:
         return _DISCRETE, _bound(_DISCRETE, [family.xk, family.pk], {})
     name = getattr(family, "name", "")
-    if type(_family(name)) is not type(family):
+    named = _family(name)
+    # levy_stable has a setting that changes what its arguments mean.
+    settings = {getattr(each, "parameterization", None) for each in (named, family)}
+    if type(named) is not type(family) or len(settings) > 1:
         raise InputError(
-            f"A job cannot name the transform {distribution}. Give one of the distributions in scipy.stats, "
-            "such as 'beta(2, 5)', or apply yours in an analysis."
+            f"A job cannot name the transform {distribution}. Give one of the named families in scipy.stats, "
+            "such as 'beta(2, 5)' or 'truncnorm(0, 2)', or apply yours in an analysis."
         )
     return name, _bound(name, list(places), keywords)
 
@@ -94,7 +97,7 @@ def _family(name: str) -> Any:
 
 def _parsed(text: str) -> tuple[str, dict[str, Any]]:
     """The name in a text, and its arguments by their own names."""
-    parts = re.fullmatch(r"\s*([\w-]+)\s*(\(.*\))?\s*", text.lower(), re.DOTALL)
+    parts = re.fullmatch(r"\s*([\w-]+)\s*(\(.*\))?\s*", text, re.DOTALL)
     try:
         call = ast.parse(f"f{parts[2] or '()'}" if parts else "", mode="eval").body
         if not parts or not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
@@ -108,17 +111,29 @@ def _parsed(text: str) -> tuple[str, dict[str, Any]]:
             f"transform is {text!r}, but must be normal-score, or a distribution's name with numbers for its "
             "arguments, such as 'beta(2, 5, scale=0.4)'."
         ) from None
-    name = _NORMAL_SCORE if re.fullmatch(r"normal[-_]?score", parts[1]) else parts[1]
-    return name, _bound(name, places, keywords)
+    name = re.sub(r"^normal_?score$", _NORMAL_SCORE, parts[1].lower())
+    return name, _bound(name, places, _respelled(name, keywords))
+
+
+def _respelled(name: str, keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords in SciPy's capitals. Those matter only where two differ in nothing else, as n and N."""
+    required = _parameters(name)[0]
+    own = {key.lower(): key for key in required} | {key: key for key in required}
+    respelled = {own.get(key) or own.get(key.lower(), key.lower()): value for key, value in keywords.items()}
+    if len(respelled) < len(keywords):
+        raise InputError(f"The transform {name} is given an argument twice, among {', '.join(keywords)}.")
+    return respelled
 
 
 def _literal(node: ast.expr) -> Any:
     """A number, `inf`, `none`, or a list of those."""
     match node:
-        case ast.Constant(value=int() | float() as value):
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             return float(value)
-        case ast.Name(id=word) if word in _WORDS:
-            return _WORDS[word]
+        case ast.Constant(value=None):
+            return None
+        case ast.Name(id=word) if word.lower() in _WORDS:
+            return _WORDS[word.lower()]
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return -_literal(operand)
         case ast.List(elts=elements) | ast.Tuple(elts=elements):
@@ -143,6 +158,8 @@ def _bound(name: str, places: list[Any], keywords: dict[str, Any]) -> dict[str, 
             arguments[key] = value
         elif name in (_NORMAL_SCORE, _DISCRETE):
             arguments[key] = value if value is None else numbers(key, value).tolist()
+        elif (name, key) == ("poisson_binom", "p"):  # SciPy's only argument that is a list
+            arguments[key] = [number(f"{name}'s {key}", each) for each in items(value) or [value]]
         else:
             arguments[key] = value if value in (-math.inf, math.inf) else number(f"{name}'s {key}", value)
     return {key: value for key, value in arguments.items() if value != defaults.get(key, ...)}
@@ -158,7 +175,7 @@ def _parameters(name: str) -> tuple[list[str], dict[str, Any]]:
         usual = ("beta", "gamma", "lognorm", "loguniform", "norm", "triang", "truncnorm", "uniform")
         raise InputError(
             f"There is no transform {name!r}. {did_you_mean(name, (*usual, _DISCRETE, _NORMAL_SCORE))} Any "
-            "other distribution in scipy.stats will do too."
+            "other rv_continuous or rv_discrete family in scipy.stats will do too."
         )
     continuous = isinstance(family, scipy.stats.rv_continuous)
     return re.findall(r"\w+", family.shapes or ""), {"loc": 0, "scale": 1} if continuous else {"loc": 0}

@@ -65,8 +65,14 @@ class Distribution(Transform):
                 "Give one valid number for each."
             )
         self.bounds = float(low), float(high)
-        # SciPy's newer random variables all have `pmf`, which is 0 if they are continuous.
-        self.discrete = hasattr(source, "pmf") and bool(source.pmf(median) > 0)
+        self.discrete = _is_discrete(source, median)
+        try:
+            self._isf(0.5)
+        except TypeError:  # SciPy 1.17 fails so for discrete variables that have no formula for it
+            self._isf = self._isf_from_ppf
+
+    def _isf_from_ppf(self, beyond: np.ndarray) -> np.ndarray:
+        return self._ppf(1 - beyond)
 
     def to_field(self, gaussian: ArrayLike) -> np.ndarray:
         farthest = _FARTHEST_DISCRETE if self.discrete else _FARTHEST
@@ -89,9 +95,20 @@ class Distribution(Transform):
 
     def __repr__(self) -> str:
         if not hasattr(self.source, "dist"):
-            return type(self.source).__name__
+            is_variable = type(self.source).__str__ is not object.__str__
+            return " ".join(str(self.source).split()) if is_variable else type(self.source).__name__
         keywords = (f"{key}={value}" for key, value in self.source.kwds.items())
         return f"{self.source.dist.name}({', '.join([*map(str, self.source.args), *keywords])})"
+
+
+def _is_discrete(source: Any, median: float) -> bool:
+    """SciPy's own kinds go by their class, since their `pmf` can recurse, or miss a shifted value."""
+    if isinstance(getattr(source, "dist", source), scipy.stats.rv_discrete):
+        return True
+    # SciPy does not export the first of these classes, and it mixes only continuous variables.
+    if any(kind.__name__ in ("ContinuousDistribution", "Mixture") for kind in type(source).__mro__):
+        return False
+    return hasattr(source, "pmf") and bool(source.pmf(median) > 0)
 
 
 class NormalScore(Transform):
