@@ -154,7 +154,7 @@ class Observations:
         return np.bincount(self.targets, self.weights * values)
 
 
-def observe(data: Data, grid: Domain) -> Observations:
+def observe(data: Data, grid: Domain, *, warn_of_shared: bool = True) -> Observations:
     """Put data on a grid, with a warning for the rows that are left out or combined."""
     if not isinstance(data, Data):
         raise InputError(f"data is a {type(data).__name__}. Use Data(points, values) or read_data(path).")
@@ -183,7 +183,8 @@ def observe(data: Data, grid: Domain) -> Observations:
     by_box = grid.plain_cells().structured and data.layer is None
     by_box = by_box and np.array_equal(grid.plain_cells().find(data.points, grid.mask).cells, cells)
     observations = combined(data, grid, cells, by_box=by_box)
-    _warn_of_shared_cells(data, observations.targets)
+    if warn_of_shared:
+        _warn_of_shared_cells(data, observations.targets)
     return observations
 
 

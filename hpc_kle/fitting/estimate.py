@@ -25,6 +25,7 @@ _FLAT = 1e-12  # a spread of the values about their trend that is round-off, as 
 _MOST_SCORE_VARIANCE = 1.5  # as for the warning that fields get
 _SKEWNESS = 1.0  # Positive data look log-normal only if their skewness is above this.
 _RATIO = 10.0  # Their largest must also be at least this many times their smallest.
+_MOST_LOST = 0.2  # the share of the normal scores' variance that equal values may hide without a remark
 _WHOLE_RANGES = {"dip": (-90.0, 90.0), "power": (0.0, 2.0)}
 
 
@@ -50,7 +51,7 @@ class Fit:
     log_likelihood : float
         The restricted one. Higher is better, among kernels for the same data, transform and trend.
     n_data : int
-        The number of data that were used, after combining and thinning.
+        The number of data that were used, with replicates and after thinning.
     """
 
     kernel: Kernel
@@ -92,7 +93,8 @@ def fit(
     Parameters
     ----------
     data : Data
-        Their errors are taken as known, and come on top of any nugget. More than 2,000 are thinned.
+        Their errors are taken as known, and come on top of any nugget. Data at one point or in one cell
+        are replicates, whose scatter shows the nugget. More than 2,000 places are thinned.
     kernel : Kernel
         A built-in kernel, or a sum or a product. It gives the family, and one of several starts.
     grid : Grid or Mesh, optional
@@ -121,7 +123,8 @@ def fit(
     Warns
     -----
     KLEWarning
-        If the data cannot fix a parameter, are thinned, or seem to need `log`, a constant or a trend.
+        If the data cannot fix a parameter, are thinned, share places, have many equal values, or seem to
+        need `log`, a constant or a trend.
 
     Examples
     --------
@@ -135,13 +138,15 @@ def fit(
     >>> kle = hk.solve(grid, found.kernel, modes=20, data=wells, tol=1e-4)
     >>> fields = kle.sample(5, seed=1, mean=found.mean, tail=True)
     """
-    every = Sites.checked(data, grid, log, transform, trend, zones, scale)
+    nugget = bool(getattr(kernel, "nugget", 0)) or "nugget" in str(free)
+    every = Sites.checked(data, grid, log, transform, trend, zones, scale, nugget=nugget)
     kernel = every.checked_kernel(kernel)
     sites = every.thinned(MOST_DATA)
     _check_enough(sites, 1)
-    if np.abs(sites.residuals * sites.scale).max() <= _FLAT * np.abs(sites.values).max():
+    informative = sites.informative()  # These set the ranges and the remarks. The likelihood counts all.
+    if np.abs(informative.residuals * informative.scale).max() <= _FLAT * np.abs(informative.values).max():
         raise InputError("The data do not vary about their trend, so they show no kernel. Check the values.")
-    parameters = Parameters(kernel, free, sites)
+    parameters = Parameters(kernel, free, informative)
     _check_enough(sites, len(parameters))
     with library_threads(1):  # more threads would change the last digits, and with them a case's id
         likelihood = Likelihood(sites, parameters.kernel)
@@ -154,18 +159,20 @@ def fit(
         each.name: _interval(each, values[each.name], *own)
         for each, own in zip(parameters, ends, strict=True)
     }
-    spread = float(np.mean(sites.residuals**2))
+    spread = float(np.mean(informative.residuals**2))
     doubts = {each.name: text for each in parameters if (text := _doubt(each, *intervals[each.name], spread))}
-    remarks = _remarks(doubts, len(sites), len(every), too_smooth=best.leans_on_jitter)
-    remarks += _missing_constant(sites)
+    remarks = _remarks(doubts, sites, len(every), len(informative), too_smooth=best.leans_on_jitter)
+    remarks += _missing_constant(informative)
+    remarks += _many_equal(informative.rows.values)
     if transform is not None:
         remarks += _too_wide_for_transform(sites, kernel)
     elif not log:
-        remarks += _skewed(sites.values)
+        remarks += _skewed(informative.values)
     for remark in remarks:
         warn(remark)
     mean = sites.mean(best.coefficients)
-    return Fit(kernel, mean, values, intervals, tuple(doubts), tuple(remarks), -best.deviance / 2, len(sites))
+    used = len(sites.rows)
+    return Fit(kernel, mean, values, intervals, tuple(doubts), tuple(remarks), -best.deviance / 2, used)
 
 
 def _check_enough(sites: Sites, parameters: int) -> None:
@@ -202,8 +209,11 @@ def _doubt(parameter: Parameter, low: float, high: float, spread: float) -> str:
     return between if high > _WIDE * low else ""
 
 
-def _remarks(doubts: dict[str, str], used: int, given: int, *, too_smooth: bool) -> list[str]:
+def _remarks(
+    doubts: dict[str, str], sites: Sites, given: int, informative: int, *, too_smooth: bool
+) -> list[str]:
     remarks = []
+    used = len(sites)
     if used < given:
         remarks.append(
             f"There are data at {given:,} places, and a fit takes at most {MOST_DATA:,}. It used {used:,} of "
@@ -211,12 +221,13 @@ def _remarks(doubts: dict[str, str], used: int, given: int, *, too_smooth: bool)
         )
     if doubts:
         remarks.append(
-            f"The {used} data cannot fix every parameter: "
+            f"The {len(sites.rows)} data cannot fix every parameter: "
             f"{'; '.join(f'{name} {text}' for name, text in doubts.items())}. Set such a parameter from what "
             "else you know and leave it out of `free`, or try several values of it."
         )
-    if used < _FEW_DATA:
-        remarks.append(f"{used} data are few for a fit, so even its intervals are only rough.")
+    if informative < _FEW_DATA:
+        which = "data" if informative == len(sites.rows) else "places with informative data"
+        remarks.append(f"{informative} {which} are few for a fit, so even its intervals are only rough.")
     if too_smooth:
         remarks.append(
             "The kernel is so smooth that round-off decides its likelihood at these data. Give it a nugget, "
@@ -236,6 +247,22 @@ def _missing_constant(sites: Sites) -> list[str]:
     return [
         "The trend has no constant, so the kernel has had to explain the data's level too. Unless you mean "
         'that, add "constant" to the trend (--trend constant).'
+    ]
+
+
+def _many_equal(values: np.ndarray) -> list[str]:
+    """A remark if equal values hide much of the variance that the values' normal scores would have."""
+    tied, untied = (
+        scipy.special.ndtri((scipy.stats.rankdata(values, method) - 0.5) / len(values)).var()
+        for method in ("average", "ordinal")
+    )
+    if tied >= (1 - _MOST_LOST) * untied:
+        return []
+    most = np.unique(values, return_counts=True)[1].max()
+    return [
+        f"{most} of the {len(values)} data have the same value, as zeros or a detection limit do. The fit "
+        "takes them as equal in the Gaussian field too, so the kernel may be biased, and the intervals may "
+        "miss the truth. Try several kernels around this one, and cross-validate them."
     ]
 
 

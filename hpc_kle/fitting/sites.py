@@ -11,6 +11,7 @@ import scipy
 from hpc_kle.data import Data, Observations, combined, name_rows, observe
 from hpc_kle.domain import Domain, check_domain
 from hpc_kle.errors import InputError, warn
+from hpc_kle.fitting.replicates import Rows
 from hpc_kle.grid import Grid
 from hpc_kle.kernels.base import Kernel, as_kernel, check_on, has_azimuth, leaves, map_leaves
 from hpc_kle.kernels.interpolating import quickened
@@ -23,6 +24,7 @@ from hpc_kle.trend import Terms, Trend
 _GROUP = 4  # Thinning keeps data in groups of so many neighbours.
 _CHUNK = 2**15  # pairs that are evaluated at a time, so that the work stays in the cache
 _MANY = 400  # places, above which a slow kernel is worth interpolating
+_VAGUE = 100.0  # An error's variance that is so many times the field's leaves a datum next to no weight.
 _GROUND = re.compile("elev|alt|height", re.IGNORECASE)  # names that may mean the land surface
 
 
@@ -31,7 +33,8 @@ class Sites:
     """n places with data. Their pairs are in the order of SciPy's `pdist`.
 
     `centres` (n, d) count along the grid's own axes, or along the map's if there is no `grid`. `variances`
-    are those of the values' errors. `basis` (n, p) holds the trend's `terms` at the places.
+    are those of the values' errors. `basis` (n, p) holds the trend's `terms` at the places. Where several of
+    the `rows` share a place, its value is their mean, weighted by their errors alone.
     """
 
     centres: np.ndarray
@@ -42,39 +45,54 @@ class Sites:
     scale: np.ndarray
     terms: Terms
     grid: Domain | None
+    rows: Rows
 
     @classmethod
     def checked(
-        cls, data: Any, grid: Any, log: Any, transform: Any, trend: Any, zones: Any, scale: Any
+        cls,
+        data: Any,
+        grid: Any,
+        log: Any,
+        transform: Any,
+        trend: Any,
+        zones: Any,
+        scale: Any,
+        *,
+        nugget: bool,
     ) -> Self:
-        """The sites for these arguments of `fit`, or an InputError."""
+        """The sites for these arguments of `fit`, or an InputError. `nugget` says if the kernel has any."""
         if not isinstance(data, Data):
             raise InputError(f"data is a {type(data).__name__}. Use Data(points, values) or read_data(path).")
         trend = [] if trend is None else trend
         if grid is None:
             if data.layer is not None or zones is not None or scale is not None:
                 raise InputError("Layers, zones and a scale lie on a model's cells. Give the grid too.")
-            found, centres = _at_points(data)
-            terms = Terms.at_points(Trend.checked(trend, len(data)), data.points)
+            checked = Trend.checked(trend, len(data))
+            # Replicates share their mean, so rows with different drifts are places of their own.
+            apart = nugget or data.error.all()
+            found, centres = _at_points(data, [each.values for each in checked.arrays if apart])
+            terms = Terms.at_points(checked, data.points)
             basis = np.array([found.means(row) for row in terms.at()]).reshape(-1, len(centres))
         else:
-            found = observe(data, check_domain(grid))
+            found = observe(data, check_domain(grid), warn_of_shared=False)
             centres = _centres(grid, found.cells)
             zones = None if zones is None else PARTS["zones"].checked(zones, grid)
             scale = None if scale is None else PARTS["scale"].checked(scale, grid)
             terms = Terms.on_cells(Trend.checked(trend, grid), grid, found.cells, zones)
             basis = terms.at(found.cells)
         marginal = Marginal(log=log_base(log), transform=as_transform(transform, found.data))
-        values = found.means(marginal.of_data(found.data))
+        gaussian = marginal.of_data(found.data)
+        values = found.means(gaussian)
         zones, scale = (
             np.ones(len(values)) if each is None else each[found.cells] for each in (zones, scale)
         )
         if not scale.all():
-            rows = name_rows(found.data.rows[scale[found.targets] == 0])
+            named = name_rows(found.data.rows[scale[found.targets] == 0])
             raise InputError(
-                f"scale is 0 at the data in {rows}, so they say nothing of the kernel. Omit them."
+                f"scale is 0 at the data in {named}, so they say nothing of the kernel. Omit them."
             )
-        return cls(centres, values, found.variances, basis.T.astype(float), zones, scale, terms, grid)
+        rows = _rows(found, gaussian, nugget=nugget)
+        return cls(centres, values, found.variances, basis.T.astype(float), zones, scale, terms, grid, rows)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -143,9 +161,30 @@ class Sites:
         groups = scipy.spatial.KDTree(self.centres).query(self.centres[order], _GROUP)[1].ravel()
         if needed := self.basis.shape[1]:
             groups = np.append(scipy.linalg.qr(self.basis.T, mode="r", pivoting=True)[1][:needed], groups)
-        kept = np.sort(groups[np.sort(np.unique(groups, return_index=True)[1])[: max(count, 2 * needed)]])
+        kept = groups[np.sort(np.unique(groups, return_index=True)[1])[: max(count, 2 * needed)]]
+        return self._at(np.sort(kept))
+
+    def informative(self) -> Self:
+        """The sites without those whose error dwarfs the field's spread, and would swamp any plain mean.
+
+        The field's variance is halved until it and the errors are clearly too small for the residuals.
+        """
+        noise = self.variances / self.scale**2
+        least = np.sort(noise)[: self.terms.count + _GROUP][-1]  # enough sites stay to show a spread
+        if noise.max() <= _VAGUE * least:
+            return self
+        variance = noise.max()
+        while variance > max(least, 1e-12 * noise[noise > 0].min()):
+            weights = 1 / np.sqrt(variance * self.scale**2 + self.variances)
+            trend = self.basis @ np.linalg.lstsq(self.basis * weights[:, None], self.values * weights)[0]
+            if np.mean((weights * (self.values - trend)) ** 2) > 2:
+                break
+            variance /= 2
+        return self._at(np.flatnonzero(noise <= _VAGUE * variance))
+
+    def _at(self, kept: np.ndarray) -> Self:
         names = ("centres", "values", "variances", "basis", "zones", "scale")
-        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+        return replace(self, rows=self.rows.at(kept), **{name: getattr(self, name)[kept] for name in names})
 
     def mean(self, coefficients: np.ndarray) -> np.ndarray | float:
         """The trend with these coefficients: a number if it is constant, else on the grid or at the data."""
@@ -155,8 +194,24 @@ class Sites:
         return values if self.grid is None else self.grid.unpack(values)
 
 
-def _at_points(data: Data) -> tuple[Observations, np.ndarray]:
-    """The observations and their places. Data at one point are combined, as those in one cell would be."""
+def _rows(found: Observations, gaussian: np.ndarray, *, nugget: bool) -> Rows:
+    """The rows that the likelihood counts, with a warning if any share a place."""
+    rows = Rows(found.targets, gaussian, found.data.error**2).without_copies()
+    if not (shared := np.bincount(found.targets)[found.targets] > 1).any():
+        return rows
+    said = f"{shared.sum()} data that share points or cells ({name_rows(found.data.rows[shared])})"
+    if nugget or np.bincount(rows.places, rows.variances == 0).max() < 2:
+        warn(f"Took {said} as replicates. Their scatter beyond their errors counts towards any nugget.")
+        return rows
+    warn(
+        f"Combined {said} into means, since exact data at one place cannot differ under a kernel with no "
+        "nugget. Give it one. The log-likelihood of these means does not compare with that of all the rows."
+    )
+    return Rows(np.arange(len(found.cells)), found.means(gaussian), found.variances)
+
+
+def _at_points(data: Data, drifts: list[np.ndarray]) -> tuple[Observations, np.ndarray]:
+    """The observations and their places. Data that share a point and these drifts are one observation."""
     if (bad := ~np.isfinite(data.points).all(axis=1)).any():
         raise InputError(f"A coordinate is missing in {name_rows(data.rows[bad])}. Correct or remove it.")
     # A grid would show whether the data are meant to be 3-D. Here only the table can.
@@ -165,12 +220,8 @@ def _at_points(data: Data) -> tuple[Observations, np.ndarray]:
             f"The data are 3-D, since the column {data.z_column!r} was read as z, but no well has two "
             "heights. If it is the ground's elevation, give z=False (--data-z none). If not, give the grid."
         )
-    points, places, counts = np.unique(data.points, axis=0, return_inverse=True, return_counts=True)
-    if (shared := counts[places.ravel()] > 1).any():
-        warn(
-            f"Combined {shared.sum()} data that share points, as means weighted by their errors: "
-            f"{name_rows(data.rows[shared])}."
-        )
+    keys, places = np.unique(np.column_stack([data.points, *drifts]), axis=0, return_inverse=True)
+    points = keys[:, : data.points.shape[1]]
     return combined(data, Grid(len(points)), places.ravel(), by_box=False), points - points.min(axis=0)
 
 

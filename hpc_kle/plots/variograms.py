@@ -1,6 +1,7 @@
 """The data's variogram by direction, with a kernel's on top."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from hpc_kle.data import Data
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError
 from hpc_kle.fitting.estimate import MOST_DATA
+from hpc_kle.fitting.replicates import Pooled
 from hpc_kle.fitting.sites import Sites
 from hpc_kle.kernels.base import Kernel, leaves
 from hpc_kle.kernels.metric import metric
@@ -55,7 +57,7 @@ def variogram(
     Parameters
     ----------
     data : Data
-        More than 2,000 are thinned, and the figure says so.
+        More than 2,000 places are thinned, and data with huge errors are left out. The figure says so.
     kernel : Kernel, optional
         The first direction is that of its longest length in plan. Without a kernel, it is north.
     grid, log, transform, trend, zones, scale : optional
@@ -67,21 +69,22 @@ def variogram(
         A chart for each of four directions in plan, and in 3-D for the vertical. A dot is half the mean
         squared difference of some pairs, less their errors' variance, and its area shows how many they are.
         The line is the kernel along the direction. A cross is the kernel's mean over the dot's own pairs.
+        A diamond at distance 0 is the same as a dot, for the replicates at one point or in one cell.
 
     Raises
     ------
     InputError
         If the data lie at one place or have over three coordinates, or an argument does not suit them.
     """
-    every = Sites.checked(data, grid, log, transform, trend, zones, scale)
+    every = Sites.checked(data, grid, log, transform, trend, zones, scale, nugget=True)
     kernel = None if kernel is None else every.checked_kernel(kernel)
-    sites = every.thinned(MOST_DATA)
+    sites = every.informative().thinned(MOST_DATA)
     if sites.ndim > 3 or not sites.lags.any():
         raise InputError("A variogram needs data at several places, with one to three coordinates.")
     first, second = sites.pairs
-    noise = sites.variances / sites.scale**2
+    residuals, noise, at_zero = _with_replicates(sites)
     distances = np.linalg.norm(sites.lags, axis=0)
-    halves = [((sites.residuals[first] - sites.residuals[second]) ** 2 - noise[first] - noise[second]) / 2]
+    halves = [((residuals[first] - residuals[second]) ** 2 - noise[first] - noise[second]) / 2]
     if kernel is not None:
         covariances, variance = sites.covariances(kernel)
         halves.append(variance - covariances)
@@ -90,7 +93,7 @@ def variogram(
     sheet = Sheet()
     charts = list[Axes]()
     if len(sites) < len(every):
-        sheet.heading(f"{len(sites):,} of the {len(every):,} data")
+        sheet.heading(f"{len(sites.rows):,} of the {len(every.rows):,} data")
     label = "semivariance" + (" of logarithms" if log else "" if transform is None else " of normal scores")
     for column, direction in enumerate(_directions(sites, kernel)):
         left = _LEFT + column * (_WIDTH + _GAP)
@@ -99,6 +102,8 @@ def variogram(
         pairs = direction.pairs & same_zone & (distances <= direction.reach)
         caption(ax, f"{direction.title}, {pairs.sum():,} pairs")
         _draw_bins(ax, distances[pairs], [each[pairs] for each in halves], direction.reach)
+        if at_zero is not None:
+            ax.scatter(0, at_zero, 30, ACCENT, marker="D", label="replicates", zorder=3, clip_on=False)
         if kernel is not None:
             along = np.linspace(1e-9, 1, 200) * direction.reach
             curve = variance - sites.in_axes(kernel)(np.outer(along, direction.vector))
@@ -110,10 +115,29 @@ def variogram(
     high = max(0, *(ax.dataLim.y1 for ax in charts))
     for ax in charts:
         ax.set_ylim(1.1 * low, 1.1 * high or 1.0)
-    columns = 3 if charts[1:] else 1
+    columns = 4 if charts[1:] else 1
     charts[0].legend(loc="upper left", bbox_to_anchor=(0, -0.18), ncols=columns, fontsize=8, frameon=False)
     sheet.top += _ABOVE + _HEIGHT + _BELOW + 0.3 * (columns == 1)
     return sheet.finish()
+
+
+def _with_replicates(sites: Sites) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """Each place's residual, what to take off its squared differences, and the semivariance at distance 0.
+
+    A pair of places then gives the mean over all pairs of their rows, less those rows' errors.
+    """
+    rows = sites.rows
+    squares = sites.scale**2
+    if len(rows) == len(sites):
+        return sites.residuals, sites.variances / squares, None
+    pooled = Pooled(rows, rows.variances + (np.mean(sites.residuals**2) or 1) * squares[rows.places])
+    scatter = pooled.average(pooled.scatter**2) / squares
+    errors = pooled.average(rows.variances) / squares
+    others = 1 - pooled.shares
+    excess = scatter - pooled.average(others * rows.variances) / squares
+    counts = np.bincount(rows.places)
+    at_zero = counts @ excess / (counts @ pooled.average(others))
+    return replace(sites, values=pooled.means).residuals, errors - scatter, float(at_zero)
 
 
 def _directions(sites: Sites, kernel: Kernel | None) -> Iterator[_Direction]:

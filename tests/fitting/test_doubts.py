@@ -42,6 +42,24 @@ def test_skewed_data_without_log():
     hk.fit(data, KERNEL, log="e")
 
 
+@pytest.mark.parametrize(
+    ("floor", "keys"), [(0.0, {"transform": "normal-score"}), (0.5, {"log": "e"})], ids=["zeros", "limit"]
+)
+def test_many_equal_values(floor, keys):
+    def cut(count):
+        return hk.Data(POINTS, floor + np.maximum(np.exp(SCORES) - np.exp(np.sort(SCORES)[count - 1]), 0))
+
+    with pytest.warns(hk.KLEWarning, match="42 of the 60 data have the same value"):
+        assert "may miss the truth" in hk.fit(cut(42), KERNEL, **keys).remarks[-1]
+    hk.fit(cut(4), KERNEL, **keys)
+
+
+def test_rounded_values_get_no_remark():
+    assert not any(
+        "same value" in text for text in hk.fit(hk.Data(POINTS, (2 * SCORES).round()), KERNEL).remarks
+    )
+
+
 def test_a_variance_that_does_not_suit_the_transform():
     data = hk.Data(POINTS, POINTS[:, 0] / 10 + SCORES)
     with pytest.warns(hk.KLEWarning, match="a transform expects 1"):

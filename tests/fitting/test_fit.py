@@ -77,7 +77,7 @@ def layered():
     return hk.Grid((6, 5, 3), spacing=(10, 12, 10)).with_geometry(cells)
 
 
-@pytest.mark.filterwarnings("ignore:Combined", "ignore:Left out")
+@pytest.mark.filterwarnings("ignore:Took .* as replicates", "ignore:Left out")
 @pytest.mark.parametrize("name", ["rotated", "layered", "mesh"])
 def test_on_cells_the_covariance_is_that_of_solve(name):
     grid = (
@@ -97,11 +97,14 @@ def test_on_cells_the_covariance_is_that_of_solve(name):
     values = random.normal(size=35)
     points = grid.points()[grid.mask][cells, :2] + 1
     layer = 3 - np.argwhere(grid.mask)[cells, 2]
-    # Each cell has two data. Their mean has an error of variance 0.02.
+    # Each cell has two data, and each of those has a nugget of its own.
     data = hk.Data(np.tile(points, (2, 1)), np.append(values + 1, values - 1), 0.2, layer=np.tile(layer, 2))
     found = hk.fit(data, kernel, grid, trend="zones", free=[], zones=zones, scale=scale)
     terms = 1.0 * (zones[grid.mask][cells, None] == [1, 2])
-    expected, levels = dense(covariance[np.ix_(cells, cells)] + 0.02 * np.eye(35), values, terms)
+    nuggets = 0.2 * scale[grid.mask][cells] ** 2
+    shared = covariance[np.ix_(cells, cells)] - np.diag(nuggets)
+    rows = np.tile(shared, (2, 2)) + np.diag(np.tile(nuggets, 2) + 0.04)
+    expected, levels = dense(rows, data.values, np.tile(terms, (2, 1)))
     assert found.log_likelihood == pytest.approx(expected, abs=1e-6)
     np.testing.assert_allclose(found.mean[grid.mask], levels[zones[grid.mask] - 1], atol=1e-7)
     assert np.isfinite(kle.sample(1, seed=1, mean=found.mean)[0][grid.mask]).all()
@@ -256,11 +259,107 @@ def test_refusals(arguments, words):
         hk.fit(**({"data": wells(), "kernel": TRUTH} | arguments))
 
 
-def test_data_at_one_point_are_combined():
+def replicates(error=0.0):
+    """30 wells at the centres of cells of size 2, with one or five samples each, and a nugget of 0.3."""
+    random = np.random.default_rng(2)
+    points = random.permutation(hk.Grid((50, 50), spacing=2).points().reshape(-1, 2))[:30]
+    well = random.permutation(np.repeat(np.arange(30), random.choice([1, 5], 30)))
+    error = random.choice(np.atleast_1d(error), len(well))
+    noise = np.sqrt(0.3 + error**2) * random.normal(size=len(well))
+    return hk.Data(points[well], draw(replace(TRUTH, nugget=0), points)[well] + noise, error)
+
+
+def rated_by_row(kernel, data, terms=None):
+    """The likelihood if each row has a nugget of its own."""
+    shared = replace(kernel, nugget=0)(data.points[:, None] - data.points)
+    return dense(shared + np.diag(kernel.nugget + data.error**2), data.values, terms)[0]
+
+
+@pytest.mark.parametrize("on_grid", [False, True])
+@pytest.mark.parametrize(
+    ("kernel", "error"), [(TRUTH, 0.0), (hk.SquaredExponential(15), (0.0, 0.2, 0.9))], ids=["exact", "errors"]
+)
+def test_replicates_give_the_optimum_and_the_intervals_of_all_the_rows(kernel, error, on_grid):
+    data = replicates(error)
+    moved = data.points + on_grid * np.random.default_rng(0).uniform(-0.9, 0.9, data.points.shape)
+    grid = hk.Grid((50, 50), spacing=2) if on_grid else None
+    with pytest.warns(hk.KLEWarning, match="as replicates"):
+        found = hk.fit(hk.Data(moved, data.values, data.error), kernel, grid, free="variance length nugget")
+
+    def best(**held):
+        free = [key for key in found.parameters if key not in held]
+
+        def loss(x):
+            return -rated_by_row(replace(kernel, **held, **dict(zip(free, np.exp(x), strict=True))), data)
+
+        return -scipy.optimize.minimize(loss, np.log([getattr(TRUTH, key) for key in free]), tol=1e-3).fun
+
+    assert found.n_data == len(data)
+    assert found.log_likelihood == pytest.approx(rated_by_row(found.kernel, data), abs=1e-6)
+    assert found.log_likelihood == pytest.approx(best(), abs=1e-4)
+    for end in found.intervals["nugget"]:
+        assert 2 * (found.log_likelihood - best(nugget=end)) == pytest.approx(3.84, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:Took .* as replicates")
+@pytest.mark.parametrize("kernel", [TRUTH, hk.Exponential(15)], ids=["nugget", "none"])
+def test_replicates_may_differ_in_their_drift(kernel):
+    data = replicates((0.2, 0.5))
+    laboratory = np.arange(len(data)) % 2.0
+    terms = np.column_stack([np.ones(len(data)), laboratory])
+    found = hk.fit(data, kernel, trend=["constant", laboratory], free=[])
+    assert found.log_likelihood == pytest.approx(rated_by_row(kernel, data, terms), abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Took .* as replicates")
+def test_thinning_keeps_the_replicates_of_the_places_that_it_keeps(monkeypatch):
+    monkeypatch.setattr(estimate, "MOST_DATA", 40)
     data = wells()
     twice = hk.Data(np.tile(data.points, (2, 1)), np.append(data.values + 1, data.values - 1))
-    with pytest.warns(hk.KLEWarning, match="Combined 160"):
-        assert hk.fit(twice, TRUTH, free=[]).log_likelihood == pytest.approx(rated(TRUTH, data))
+    with pytest.warns(hk.KLEWarning, match="80 places.* used 40"):
+        found = hk.fit(twice, TRUTH, free=[])
+        means = hk.fit(data, replace(TRUTH, nugget=0.15), free=[])
+    # Each place has one more contrast, its rows' difference over √2. Their sum over √2 is √2 times the mean.
+    more = 40 * scipy.stats.norm(scale=0.3**0.5).logpdf(2**0.5) - 39 * np.log(2) / 2
+    assert found.n_data == 80
+    assert found.log_likelihood == pytest.approx(means.log_likelihood + more, abs=1e-6)
+
+
+def test_exact_replicates_are_averaged_if_the_kernel_has_no_nugget():
+    data = wells()
+    kernel = hk.Exponential(15)
+    twice = hk.Data(np.tile(data.points, (2, 1)), np.append(data.values + 1, data.values - 1))
+    with pytest.warns(hk.KLEWarning, match="Combined 160 .* no nugget"):
+        assert hk.fit(twice, kernel, free=[]).log_likelihood == pytest.approx(rated(kernel, data))
+
+
+def test_copies_of_a_row_do_not_deny_the_nugget():
+    data = wells()
+    rows = np.append(np.arange(80), np.arange(20))
+    with pytest.warns(hk.KLEWarning, match="40 data that share"):
+        found = hk.fit(hk.Data(data.points[rows], data.values[rows]), TRUTH)
+    assert found.parameters == pytest.approx(hk.fit(data, TRUTH).parameters)
+
+
+@pytest.mark.parametrize(
+    ("count", "huge", "small", "trend"),
+    [(3, 1e6, 0.0, "constant"), (3, 1e12, 0.1, "linear"), (120, 1e5, 0.0, "constant")],
+)
+def test_data_with_huge_errors_change_nothing(count, huge, small, trend):
+    good = wells(error=small)
+    random = np.random.default_rng(1)
+    data = hk.Data(
+        np.vstack([good.points, random.uniform(0, 1000, (count, 2))]),
+        np.append(good.values, huge * random.normal(size=count)),
+        np.append(good.error, np.full(count, huge)),
+    )
+    found = hk.fit(data, TRUTH, trend=trend)
+    expected = hk.fit(good, TRUTH, trend=trend)
+    assert found.parameters == pytest.approx(expected.parameters, rel=1e-3)
+    assert found.undetermined == expected.undetermined
+    assert len(found.remarks) == len(expected.remarks)
+    for name, ends in expected.intervals.items():
+        assert found.intervals[name] == pytest.approx(ends, rel=1e-2)
 
 
 @pytest.mark.parametrize(
@@ -275,8 +374,7 @@ def test_data_at_one_point_are_combined():
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Combined")
-@pytest.mark.filterwarnings("ignore:.*data that share cells")
+@pytest.mark.filterwarnings("ignore:.*data that share")
 def test_the_command_prints_keys_that_a_job_takes(flags, kernel, arguments, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = hk.Data(wells().points, 10 ** wells().values)

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import hpc_kle as hk
 
@@ -31,6 +32,31 @@ def test_each_direction_is_on_the_map():
         np.testing.assert_allclose(
             np.average(shown, axis=0, weights=dots.get_sizes() - 6), np.mean(rows, axis=0)
         )
+
+
+@pytest.mark.parametrize("grid", [None, hk.Grid(12, spacing=1)])
+def test_replicates_count_as_rows(grid):
+    points = np.arange(12.0).repeat(3) + 0.5
+    values = np.random.default_rng(0).normal(size=36)
+    with pytest.warns(hk.KLEWarning, match="as replicates"):
+        (ax,) = hk.plots.variogram(hk.Data(points, values, 0.3), grid=grid).axes
+    first, second = np.triu_indices(36, 1)
+    distances = points[second] - points[first]
+    halves = (values[first] - values[second]) ** 2 / 2 - 0.09
+    dots, diamond = ax.collections
+    np.testing.assert_allclose(diamond.get_offsets(), [[0, halves[distances == 0].mean()]])
+    shown = np.average(dots.get_offsets()[:, 1], weights=dots.get_sizes() - 6)
+    assert shown == pytest.approx(halves[(distances > 0) & (distances <= 5.5)].mean())
+
+
+def test_data_with_huge_errors_are_left_out():
+    points = np.arange(40.0)
+    error = 1e6 * (points % 13 == 5)
+    values = np.sin(points) + error
+    figure = hk.plots.variogram(hk.Data(points, values, error))
+    expected = hk.plots.variogram(hk.Data(points[error == 0], values[error == 0]))
+    np.testing.assert_allclose(*(each.axes[-1].collections[0].get_offsets() for each in (figure, expected)))
+    assert "37 of the 40 data" in [text.get_text() for text in figure.findobj(Text)]
 
 
 def test_the_charts_follow_the_datas_extent():
