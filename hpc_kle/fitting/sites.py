@@ -232,4 +232,5 @@ def _one_height_each(points: np.ndarray) -> bool:
 def _centres(grid: Domain, cells: np.ndarray) -> np.ndarray:
     """The places of these active cells, between which the kernel's distances count."""
     centres = grid.active_points(cells)
-    return centres - centres.min(axis=0)
+    # A grid's already count from its corner. A shift would change a fit's last digits, and so a case's id.
+    return centres if grid.plain_cells().structured else centres - centres.min(axis=0)
