@@ -50,7 +50,7 @@ def _parameters(function):
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
 
 
-def _members(owner, thing):
+def members(owner, thing):
     """The parameters of each public method, and None for each other public attribute."""
     members = {name: getattr(thing, name) for name in dir(thing) if not name.startswith("_")}
     return {f"{owner}.{k}": _parameters(v) if inspect.ismethod(v) else None for k, v in members.items()}
@@ -70,7 +70,7 @@ def signatures():
         things = {"kle": kle, "info": kle.info, "grid": kle.grid, "kernel": kle.kernel, "report": report}
         things["data"] = hk.Data([0.5], [1.0])
         for owner, thing in (things | {"store": store, "case": store[0]}).items():
-            found |= _members(owner, thing)
+            found |= members(owner, thing)
     return found
 
 
@@ -96,7 +96,7 @@ def fields(route):
     return kle, np.concatenate([kle.sample(1, seed, start=3) for seed in SEEDS])[:, grid.mask][:, ::7]
 
 
-def record_interface(folder):
+def record_interface(folder, signatures=signatures):
     folder.mkdir()
     for name, content in (("signatures", signatures()), ("flags", flags())):
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())

@@ -12,15 +12,15 @@ import pytest
 
 import hpc_kle as hk
 from tests.batch.support import ROOT, python
-from tests.release import record, record_2
+from tests.release import record, record_2, record_3
 
-RECORDED, SECOND = (Path(__file__).with_name(f"version-{number}") for number in (1, 2))
-each_release = pytest.mark.parametrize("release", [RECORDED, SECOND], ids=lambda folder: folder.name)
+RECORDED, SECOND, THIRD = (Path(__file__).with_name(f"version-{number}") for number in (1, 2, 3))
+each_release = pytest.mark.parametrize("release", [RECORDED, SECOND, THIRD], ids=lambda folder: folder.name)
 
 
 @each_release
 def test_every_call_still_binds_as_it_did(release):
-    today = record.signatures()
+    today = record_3.signatures()
     for name, old in json.loads((release / "signatures.json").read_text()).items():
         new = today[name]
         if old is None:
@@ -165,7 +165,8 @@ def test_what_a_queued_script_asks_after_its_round_is_still_answered(tmp_path):
     assert python(tmp_path, "-P", "-m", module, tmp_path, 0) == (0, "over\n")
 
 
-def test_the_modules_that_a_script_of_the_second_release_calls_still_answer(tmp_path):
-    warming, rounds = (w for w in (SECOND / "mpi.sh").read_text().split() if w.startswith("hpc_kle."))
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda folder: folder.name)
+def test_the_modules_that_a_later_script_calls_still_answer(release, tmp_path):
+    warming, rounds = (w for w in (release / "mpi.sh").read_text().split() if w.startswith("hpc_kle."))
     assert python(tmp_path, "-P", "-m", warming, tmp_path / "warming.lock")[0] == 0
     assert python(tmp_path, "-P", "-m", rounds, tmp_path, 0, "--warned", "false") == (0, "over\n")
