@@ -684,6 +684,11 @@ def model_of(kle: Expansion) -> Model | None:
     return kle._whole.model if kle._whole else None
 
 
+def whole_of(kle: Expansion) -> WholeField | None:
+    """The model's set-up for tails and kriging."""
+    return kle._whole
+
+
 def stored_model(kle: Expansion, *, tails: bool, variance: bool) -> tuple[dict[str, Any], int]:
     """What a file holds of the model, and the format version that this needs.
 

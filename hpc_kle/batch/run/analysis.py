@@ -2,28 +2,24 @@
 
 import copy
 import functools
-import io
 import os
-import pickle
 import random
 import subprocess
 import traceback
 import zlib
 from contextlib import chdir
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from hpc_kle.batch.job.case import Case
+from hpc_kle.batch.run.guard import guarded
 from hpc_kle.batch.run.server_process import describe_error
 from hpc_kle.batch.store.analysis_results import Results, checked_results
 from hpc_kle.batch.text import USER_PREFIX, shortened, user_values
 from hpc_kle.errors import InputError
-from hpc_kle.expansion import Expansion, modes_of
-from hpc_kle.modes import DenseModes
+from hpc_kle.expansion import Expansion, model_of
 
 _MOST_CHECKED = 2**20  # entries of an array that enter the checksum; of a larger one, a regular sample does
 _OUTPUT_KEPT = 800  # characters from the end of each stream of a program that failed
@@ -43,8 +39,8 @@ def analyse(case: Case, kle: Expansion, folder: Path, scratch: Path) -> Results:
     # Forked workers all start with the server's random state. A seed from the id gives each case numbers of
     # its own, which do not depend on the rank that it ran on or on the cases before it.
     _global_random().seed(case.id)
-    before = _checksums(case, kle)
-    protected = _protected(kle)
+    protected, shared = guarded(kle)
+    before = _checksums(case, protected, shared)
     try:
         with chdir("."):  # this restores the working folder if the function changes it
             returned = case.analysis.function(protected, params)
@@ -54,7 +50,7 @@ def analyse(case: Case, kle: Expansion, folder: Path, scratch: Path) -> Results:
         trace = shortened("".join(traceback.format_exception(type(error), error, frames)))
         raise InputError(f"The analysis raised {shortened(describe_error(error))}\n{trace}") from None
     finally:
-        if _checksums(case, kle) != before:
+        if _checksums(case, protected, shared) != before:
             raise ChangedExpansionError(
                 "The analysis changed the expansion's grid, kernel, data or modes. Let it work on copies."
             )
@@ -100,38 +96,13 @@ def _note_output(error: BaseException) -> None:
                 error.add_note(f"The program's standard {name} ends with:\n{text[-_OUTPUT_KEPT:]}")
 
 
-def _protected(kle: Expansion) -> Expansion:
-    """A new expansion on the same memory. Its arrays are read-only, and cannot be made writeable again."""
-    arrays: list[np.ndarray] = []
-
-    class Writer(pickle.Pickler):
-        def persistent_id(self, value: Any) -> int | None:
-            if type(value) is not np.ndarray:
-                return None
-            arrays.append(as_strided(value, writeable=False))
-            return len(arrays) - 1
-
-    class Reader(pickle.Unpickler):
-        def persistent_load(self, number: int) -> np.ndarray:
-            return arrays[number]
-
-    # Pickling copies the objects around the arrays, whatever kind of modes they are.
-    Writer(buffer := io.BytesIO()).dump((kle.eigenvalues, modes_of(kle), kle.info))
-    eigenvalues, modes, info = Reader(io.BytesIO(buffer.getvalue())).load()
-    arrays.clear()  # the classes above live until the next collection, and must not keep the modes alive
-    return replace(kle, eigenvalues=eigenvalues, eigenvectors=modes, info=info)
-
-
-def _checksums(case: Case, kle: Expansion) -> list[Any]:
-    """What shows a change to the model, which is not copied, or one by compiled code that ignores flags."""
-    values: list[Any] = [kle.eigenvalues, repr(case.model.kernels)]
-    if isinstance(modes := modes_of(kle), DenseModes):
-        values += [modes.rows(slice(1)), modes.rows(slice(-1, None))]
-    for part, value in case.model.parts():
-        values += part.stored(value).values() if part.key != "kernel" else ()
-    return [_checksum(value) if isinstance(value, np.ndarray) else repr(value) for value in values]
+def _checksums(case: Case, kle: Expansion, shared: list[np.ndarray]) -> list[Any]:
+    """What shows a change to a kernel, or one to the shared arrays by compiled code that ignores flags."""
+    model = model_of(kle)
+    return [repr(case.model.kernels), repr(model and model.kernels), *map(_checksum, shared)]
 
 
 def _checksum(array: np.ndarray) -> tuple[tuple[int, ...], int]:
+    array = array.T if array.flags.f_contiguous else array  # reading in the order of memory is faster
     sample = array if array.size <= _MOST_CHECKED else array.flat[:: array.size // _MOST_CHECKED + 1]
     return array.shape, zlib.crc32(sample.tobytes())

@@ -18,7 +18,9 @@ def polynomials(cells: int, count: int) -> np.ndarray:
     values = np.linalg.qr(
         np.polynomial.legendre.legvander((2 * np.arange(cells) + 1) / cells - 1, count - 1)
     )[0]
-    return (values + values[::-1] * (-1.0) ** np.arange(count)) / 2  # exactly even or odd
+    values = (values + values[::-1] * (-1.0) ** np.arange(count)) / 2  # exactly even or odd
+    values.flags.writeable = False  # every solve of the process shares them
+    return values
 
 
 @dataclass(frozen=True, eq=False)
