@@ -1,5 +1,5 @@
 /* A failing disk, for LD_PRELOAD. It harms only case files: paths with "/cases/" that end in ".h5".
-   FAIL_READS=N    the first N reads by HDF5 fail with EIO, after FAIL_AFTER good ones
+   FAIL_READS=N    the first N reads fail with EIO, after FAIL_AFTER good ones
    FAIL_WRITES=N   the first N attempts to put a file in place fail with the errno FAIL_ERRNO */
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -15,14 +15,25 @@ static int is_case(const char *path) {
     return strstr(path, "/cases/") && !strcmp(path + strlen(path) - 3, ".h5");
 }
 
-static ssize_t failing_read(int fd, void *buffer, size_t size, off64_t offset) {
+static int read_fails(int fd) {
     static int count;
     char link[64], path[4096] = "";
     snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
     if (readlink(link, path, sizeof path - 1) > 0 && is_case(path)) {
         int place = count++ - setting("FAIL_AFTER");
-        if (place >= 0 && place < setting("FAIL_READS")) return errno = EIO, -1;
+        if (place >= 0 && place < setting("FAIL_READS")) return 1;
     }
+    return 0;
+}
+
+ssize_t read(int fd, void *buffer, size_t size) {
+    if (read_fails(fd)) return errno = EIO, -1;
+    ssize_t (*real)(int, void *, size_t) = dlsym(RTLD_NEXT, "read");
+    return real(fd, buffer, size);
+}
+
+static ssize_t failing_read(int fd, void *buffer, size_t size, off64_t offset) {
+    if (read_fails(fd)) return errno = EIO, -1;
     ssize_t (*real)(int, void *, size_t, off64_t) = dlsym(RTLD_NEXT, "pread64");
     return real(fd, buffer, size, offset);
 }

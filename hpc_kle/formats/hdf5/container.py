@@ -18,6 +18,7 @@ import numpy as np
 from hpc_kle._version import __version__
 from hpc_kle.errors import InputError
 from hpc_kle.formats.atomic import replacing
+from hpc_kle.formats.hdf5.checksums import CheckedFile, append_checksums
 from hpc_kle.formats.protected import protect
 
 # A file gets the oldest version that describes it, so that older releases still open what they can read.
@@ -78,6 +79,7 @@ def writing(path: str | os.PathLike[str], kind: str, *, overwrite: bool) -> Iter
                     format=f"hpc-kle {kind}", format_version=FORMAT_VERSION, versions=_versions()
                 )
                 yield file
+            append_checksums(sink)
         finally:
             if sink.error:
                 raise sink.error
@@ -148,7 +150,12 @@ class Entries(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         if name not in self._group:
             return self._group.attrs[name]
-        return Entries(item) if isinstance(item := self._group[name], h5py.Group) else item[()]
+        if isinstance(item := self._group[name], h5py.Group):
+            return Entries(item)
+        values = item[()]
+        if item.dtype == bool and values.view(np.uint8).max(initial=0) > 1:
+            raise ValueError(f"{name} has values that are neither true nor false")
+        return values
 
     def __contains__(self, name: object) -> bool:
         return name in self._group or name in self._group.attrs
@@ -161,6 +168,15 @@ class Entries(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._group) + len(self._group.attrs)
+
+
+def require_equal(what: str, first: int, second: int) -> None:
+    """Have `reading` refuse a file whose parts disagree. Compiled code would read past the ends of arrays.
+
+    This protects the files that have no checksums of ours.
+    """
+    if first != second:
+        raise ValueError(f"{what} is {first} in one place, and {second} in another")
 
 
 def check_version(path: str | os.PathLike[str], version: int) -> None:
@@ -183,7 +199,18 @@ def _wrong_kind(path: str | os.PathLike[str], problem: str, kinds: tuple[str, ..
     return DamagedFileError(f"{path} {problem}. Expected {', or '.join(_KINDS[kind] for kind in kinds)}.")
 
 
-def _open(path: str | os.PathLike[str]) -> h5py.File:
+@contextmanager
+def _open(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
+    with CheckedFile(path) as source:
+        checked = source.has_checksums()
+        try:
+            with h5py.File(path, "r", "fileobj", fileobj=source) if checked else _unchecked(path) as file:
+                yield file
+        finally:
+            source.raise_error()
+
+
+def _unchecked(path: str | os.PathLike[str]) -> h5py.File:
     # Our files never change, so they need no lock, which many cluster file systems refuse. But HDF5 insists
     # on one setting per file, and the user may hold this one open with the default.
     try:

@@ -14,7 +14,7 @@ from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, format_bytes
 from hpc_kle.expansion import Expansion, SolveInfo, modes_of, stored_model
 from hpc_kle.fields.whole import WholeField
-from hpc_kle.formats.hdf5.container import Entries, reading, write_entries, writing
+from hpc_kle.formats.hdf5.container import Entries, reading, require_equal, write_entries, writing
 from hpc_kle.formats.hdf5.geometry import restored_cells, share_cells
 from hpc_kle.formats.hdf5.modes import COMPACT, stored_modes, write_array, write_compact
 from hpc_kle.formats.paths import as_path
@@ -117,6 +117,7 @@ def read_expansion(group: h5py.Group, *, streamed: bool = False) -> Expansion:
     info = SolveInfo(residuals=group["residuals"][()], **json.loads(group.attrs["info"]))
     kernel = from_spec(spec) if spec else None
     grid = stored_grid(group)
+    require_equal("the number of active cells", grid.n_active, vectors.shape[0])
     trace = float(group.attrs["trace"])
     model = Model.restored(Entries(group), grid)
     whole = WholeField(model, Entries(group).get("variance")) if model else None

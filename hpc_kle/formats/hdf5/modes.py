@@ -11,7 +11,8 @@ from numpy.typing import DTypeLike
 from hpc_kle.eigen.coarse.basis import CoarseBasis
 from hpc_kle.eigen.reductions.kronecker import ProductBasis
 from hpc_kle.errors import InputError
-from hpc_kle.formats.hdf5.container import Entries, write_entries
+from hpc_kle.formats.hdf5.checksums import left_to_hdf5
+from hpc_kle.formats.hdf5.container import Entries, require_equal, write_entries
 from hpc_kle.modes import CompactModes, DenseModes, Modes, ScaledBasis, ZoneBasis
 
 COMPACT = "compact"  # the name of the group
@@ -29,6 +30,7 @@ class FileModes(Modes):
         self.shape = (dataset.shape[0], count)
         self.dtype = dataset.dtype
 
+    @left_to_hdf5()
     def rows(self, modes: slice) -> np.ndarray:
         first, last, _ = modes.indices(self.shape[1])
         rows = np.empty((last - first, self.shape[0]), self.dtype)
@@ -98,7 +100,10 @@ def _read(item: h5py.Group | h5py.Dataset, streamed: bool) -> Any:
         return modes if streamed else DenseModes(modes.array())
     entries = Entries(item)
     if (kind := entries["kind"]) == "modes":
-        return CompactModes(_read(item["basis"], streamed), _read(item["coefficients"], streamed))
+        basis = _read(item["basis"], streamed)
+        coefficients = _read(item["coefficients"], streamed)
+        require_equal("the size of the basis", basis.shape[1], coefficients.shape[0])
+        return CompactModes(basis, coefficients)
     if kind == "zones":
         zones = [item[f"zone_{number}"] for number in range(len(item))]
         members = [zone["cells"][()] for zone in zones]
@@ -108,4 +113,6 @@ def _read(item: h5py.Group | h5py.Dataset, streamed: bool) -> Any:
         return ScaledBasis(_read(item["basis"], streamed), entries["factors"])
     if kind == "products":
         return ProductBasis([entries[f"axis_{axis}"] for axis in range(len(item) - 1)], entries["picks"])
+    masks = (zone["mask"] for name, zone in entries.items() if name.startswith("zone_"))
+    require_equal("the number of cells", sum(map(np.count_nonzero, masks)), entries["size"])
     return CoarseBasis.restored(entries)
