@@ -271,6 +271,10 @@ class Domain(ABC):
         spread = sides[sides > 0]
         return float(spread.min() * shares.min() ** (1 / len(spread))), float(sides.max())
 
+    def rough_size(self) -> float:
+        """About the longest side of all the cells, against which the last digits of a length are judged."""
+        return self.length_scales[1] if self.length_scales else 1.0
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest coordinates of the cells on the map."""
         low, high = self.true_cells().bounds(self.mask)
@@ -302,7 +306,7 @@ class Domain(ABC):
 
     @abstractmethod
     def identity(self) -> list[Any]:
-        """Plain values that are equal for two domains if cases without data have the same results on both."""
+        """Plain values that are equal for two domains if cases without data have the same solve on both."""
 
     @abstractmethod
     def stored(self) -> dict[str, Any]:

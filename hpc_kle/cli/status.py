@@ -32,8 +32,10 @@ def command(path: Path, json_: bool, csv_: bool, every: bool, update_index: bool
         refresh_index(Layout(store.path), store.records)
     counts = store.counts()
     queued = None if csv_ else queue_state(store.path)
+    problems = store.geometry_problems()
     if json_:
-        click.echo(as_json(store.records, counts | ({"slurm": vars(queued)} if queued else {})))
+        notes = {"slurm": queued and vars(queued), "problems": problems}
+        click.echo(as_json(store.records, counts | {key: note for key, note in notes.items() if note}))
     elif csv_:
         click.echo(as_csv(store.records).encode(errors="surrogateescape"), nl=False)  # UTF-8 on Windows too
     else:
@@ -41,3 +43,5 @@ def command(path: Path, json_: bool, csv_: bool, every: bool, update_index: bool
         click.echo(", ".join(f"{count} {state}" for state, count in counts.items()))
         if queued:
             click.echo(f"SLURM job {queued.job}: {queued.state}\nLog: {queued.log}")
+    for problem in problems:
+        click.echo(f"Warning: {problem} Run the job of its cases again, which mends it.", err=True)

@@ -6,6 +6,6 @@ show.
 
 `base` says what every kind of geometry can do. The kinds are `layers` (prisms over one of the `plans`),
 `corner_points`, `elements`, and `centres` for a mesh without corners. They share the algorithms in `search`.
-`coordinates` has the geometry of a plain box of equal cells. `kinds` restores a geometry from a file. Nothing
-here is compiled, so that planning a job starts quickly.
+`coordinates` has the geometry of a plain box of equal cells. `kinds` restores a geometry from a file, and
+`digests` hashes one for a case's id. Nothing here is compiled, so that planning a job starts quickly.
 """

@@ -16,6 +16,7 @@ from hpc_kle.domain import Domain, on_active_cells
 from hpc_kle.eigen.request import Request
 from hpc_kle.errors import InputError, integer, number
 from hpc_kle.fields.streams import checked_seed
+from hpc_kle.geometry.digests import digest_of, rounded
 from hpc_kle.kernels.base import Kernel, Product, has_azimuth
 from hpc_kle.kernels.custom import Custom
 from hpc_kle.kernels.registry import KERNELS
@@ -46,6 +47,7 @@ _UNWRITTEN: dict[str, Any] = {
     "analysis": None,
     "user": {},
 }
+_DERIVED_BITS = 26  # of the values that a reader computes from the true cells, with round-off
 _encode = json.JSONEncoder(sort_keys=True).encode
 
 
@@ -130,7 +132,8 @@ class Storage:
 class Case:
     """All that one solve needs. `params` holds the job keys as the store and the analysis see them.
 
-    Cases with equal `solve_key` differ only in what comes after the solve.
+    Cases with equal `solve_key` differ only in what comes after the solve. `place` is the `place_digest` of
+    the cells. `box_id` leaves that out, and `full_id` covers it. `id` is one of them, as `store.places` says.
     """
 
     id: str
@@ -141,6 +144,9 @@ class Case:
     analysis: Analysis | None = None
     timeout: float | None = None
     solve_key: tuple = ()
+    place: str = ""
+    box_id: str = ""
+    full_id: str = ""
 
     @property
     def grid(self) -> Domain:
@@ -152,20 +158,37 @@ class Case:
         return self.model.kernel
 
 
-def case_id(
-    grid: str, model: str, request: Request, storage: Storage, analysis: Analysis | None, user: dict[str, Any]
-) -> str:
-    """A hash of what decides a case's result, given its `grid_digest` and its model's digest."""
+def case_ids(
+    digests: list[tuple[str, str]],
+    request: Request,
+    storage: Storage,
+    analysis: Analysis | None,
+    user: dict[str, Any],
+) -> list[str]:
+    """A hash of what decides a case's result, for each pair of digests of its cells and of its model."""
     settings = {**vars(request), **vars(storage), "analysis": analysis and analysis.digest, "user": user}
     del settings["threads"]
     if isinstance(storage.mean, CellMean):
         settings["mean"] = storage.mean.digest
-    return _digest([grid, model, _written(settings)])[:16]
+    written = _written(settings)
+    return [_digest([grid, model, written])[:16] for grid, model in digests]
 
 
 def grid_digest(grid: Domain) -> str:
-    """A hash of the cells, their place and the mask's content."""
+    """A hash of the box, or of a mesh's centres and volumes, and of the mask's content."""
     return _digest(grid.identity())
+
+
+def full_digest(grid: Domain, place: str) -> str:
+    """A hash of all that can be seen of the cells, given their `place_digest`."""
+    if not grid.geometry:
+        return _digest([grid.identity(), place])
+    # The true cells decide the box or the centres, but for the rule by which distances are measured.
+    cells = grid.plain_cells()
+    active = grid.mask.ravel()
+    centres = rounded(cells.points()[active], grid.rough_size(), _DERIVED_BITS)
+    volumes = rounded(cells.volumes()[active], grid.cell_volume, _DERIVED_BITS)
+    return digest_of({cells.kind: centres, "volumes": volumes, "mask": grid.mask, "place": place})
 
 
 def kernel_digest(kernel: Kernel) -> str:
@@ -184,6 +207,12 @@ class ModelDigests:
             return self._parts(model)
         # An azimuth is a direction on the map, and a grid's identity does not say whether it is mirrored.
         return _digest([self._parts(model), (model.grid.directions().round(9) + 0.0).tolist()])
+
+    def without_true_cells(self, model: Model) -> str:
+        """The hash that goes with `full_digest`. It leaves out a trend's exact hash of the true cells."""
+        if not (model.trend and model.trend.true_cells):
+            return self(model)
+        return self(dataclasses.replace(model, trend=dataclasses.replace(model.trend, true_cells="")))
 
     def _parts(self, model: Model) -> str:
         if model.stationary:

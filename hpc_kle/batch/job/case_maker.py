@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpc_kle.batch.job import sweep
-from hpc_kle.batch.job.case import Case, CellMean, ModelDigests, Storage, case_id, grid_digest
+from hpc_kle.batch.job.case import Case, CellMean, ModelDigests, Storage, case_ids, full_digest, grid_digest
 from hpc_kle.batch.job.inputs import Inputs, build_grid
 from hpc_kle.batch.job.kernels import ALWAYS_OBEYED, Kernels, build_kernels, keys_taken
 from hpc_kle.batch.job.sweep import DEFAULT_ZONE, Keys
@@ -20,6 +20,7 @@ from hpc_kle.domain import Domain
 from hpc_kle.eigen.request import Request
 from hpc_kle.errors import InputError, KLEWarning, items, listed, warn
 from hpc_kle.fields.streams import checked_seed
+from hpc_kle.geometry.digests import place_digest
 from hpc_kle.kernels.base import Kernel, leaves
 from hpc_kle.kernels.registry import is_built_in
 from hpc_kle.marginal import Marginal
@@ -126,9 +127,9 @@ class CaseMaker:
             case.params["kernel_hash"] = f"kernel-{self._digests.kernels(case.model)[:8]}"
 
     def _make(self, place: Place) -> Case:
-        grid, grid_shown, grid_hash = self._grid.at(place)
+        grid, grid_shown, grid_hash, full_hash, on_map = self._grid.at(place)
         kernels, kernel_shown = self._kernel.at(place)
-        model, model_shown, model_hash = self._model.at(place, grid, kernels)
+        model, model_shown, model_hash, full_model_hash = self._model.at(place, grid, kernels)
         request, solve_shown = self._request.at(place, grid)
         analysis, analysis_shown = self._analysis.at(place)
         storage, storage_shown = self._storage.at(place, analysis is not None, self._mean.at(place, grid))
@@ -137,10 +138,14 @@ class CaseMaker:
         if storage.log or storage.transform:
             self._check_data(model, storage)
         params = {**kernel_shown, **grid_shown, **model_shown, **solve_shown, **storage_shown}
-        identity = case_id(grid_hash, model_hash, request, storage, analysis, user)
+        box_id, full_id = case_ids(
+            [(grid_hash, model_hash), (full_hash, full_model_hash)], request, storage, analysis, user
+        )
         params |= analysis_shown | user_shown
+        own_id = full_id if grid.geometry else box_id
+        solve_key = full_hash, model_hash, request
         return Case(
-            identity, params, model, request, storage, analysis, timeout, (grid_hash, model_hash, request)
+            own_id, params, model, request, storage, analysis, timeout, solve_key, on_map, box_id, full_id
         )
 
     def _check_data(self, model: Model, storage: Storage) -> None:
@@ -162,7 +167,8 @@ class CaseMaker:
     def _build_grid(self, keys: Keys) -> tuple:
         grid, shown = build_grid(keys, self._folder)
         self.grids.append((keys, grid))
-        return grid, shown, grid_digest(grid)
+        on_map = place_digest(grid.geometry, grid.crs, grid.rough_size())
+        return grid, shown, grid_digest(grid), full_digest(grid, on_map), on_map
 
     def _build_kernel(self, keys: Keys) -> tuple[Kernels, Keys]:
         if others := (keys.keys() & self._optional) - {*keys_taken(keys.get("kernel"))}:
@@ -177,7 +183,7 @@ class CaseMaker:
         model, shown = self._models.make(grid, kernels, keys)
         for kernel in model.kernels.values():
             self.units_warning = self.units_warning or _units_warning(grid, kernel)
-        return model, shown, self._digests(model)
+        return model, shown, self._digests(model), self._digests.without_true_cells(model)
 
 
 def single_model(grid: Domain, keys: Keys, zone_kernels: Mapping[int, Keys], advice: str) -> Model:

@@ -6,9 +6,9 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,24 @@ class Job:
         self._warned_of_collapse = False
         self._maker: CaseMaker | None = None
         self._places: Iterator[Place] = iter(())
+        self._choose: Callable[..., str] | None = None
+
+    def choose_ids(self, choose: Callable[..., str]) -> None:
+        """Give all cases, even those yet to be made, their ids in a store. `choose` is `Places.choose`."""
+        self._choose = choose
+        made = list(self.cases.values())
+        self.cases.clear()
+        for case in map(self._named, made):
+            self.cases.setdefault(case.id, case)
+
+    def _named(self, case: Case) -> Case:
+        """The case under the id that it has in the store, and among the job's other cases."""
+        chosen = case.id
+        if (other := self.cases.get(case.box_id)) and other.place != case.place:
+            chosen = case.full_id
+        elif self._choose:
+            chosen = self._choose(case.id, case.box_id, case.full_id, case.grid, case.place)
+        return case if chosen == case.id else replace(case, id=chosen)
 
     def expand(self, count: int) -> list[Case]:
         """Make up to `count` more of the combinations, and return the new cases among them."""
@@ -67,9 +85,13 @@ class Job:
     def _expand(self, count: int) -> list[Case]:
         if (maker := self._maker) is None:
             return []
+        made = []
+        new = []
         with collector_paused():
-            made = list(map(maker.make, itertools.islice(self._places, count)))
-        new = [case for case in made if self.cases.setdefault(case.id, case) is case]
+            for case in map(self._named, list(map(maker.make, itertools.islice(self._places, count)))):
+                made.append(case)
+                if self.cases.setdefault(case.id, case) is case:
+                    new.append(case)
         dropped = ((self.cases[case.id], case) for case in made if self.cases[case.id] is not case)
         texts = (collapse_warning(kept.params, case.params) for kept, case in dropped if case.analysis)
         if not self._warned_of_collapse and (text := next(filter(None, texts), "")):
@@ -114,8 +136,11 @@ class Job:
         """
         if not 0 <= index < count:
             raise InputError(f"There is no share {index}/{count}. In I/K, I runs from 0 to K - 1.")
-        sizes = {id_: case.grid.n_active * (case.request.modes or 1) for id_, case in self.cases.items()}
-        return set(hand_out_order(sizes)[index::count])
+        cases = {
+            case.box_id + case.full_id: case for case in self.cases.values()
+        }  # `id` depends on the store
+        sizes = {name: case.grid.n_active * (case.request.modes or 1) for name, case in cases.items()}
+        return {cases[name].id for name in hand_out_order(sizes)[index::count]}
 
     def freeze(self, folder: Path) -> Path:
         """Copy a job file, its grids, inputs and modules into a new folder; return the copy's path.

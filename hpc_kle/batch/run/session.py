@@ -147,6 +147,7 @@ class Session:
         if missing:
             keeper.attempts.open()
         keeper.repair()
+        keeper.mend_geometry(cases)
         self._to_solve += len(missing)
         self.progress.expect({case.id: bound.seconds for case, bound, _ in missing})
         self._last += [entry for entry in missing if entry[2]]
@@ -160,6 +161,7 @@ class Session:
     def _announce(self) -> None:
         """Once the job has made all its cases: note them in the store, and say what there is to do."""
         self._disk.warn()
+        self.keeper.places.save()
         write_plan(self.layout, self.job.params())
         repeats = f" ({self.job.duplicates} duplicates dropped)" if self.job.duplicates else ""
         self.progress.say(f"{self.keeper.total} cases{repeats}, {self._to_solve} to solve.")

@@ -9,14 +9,18 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
+from hpc_kle.batch.job.case import Case
 from hpc_kle.batch.job.loading import Job
 from hpc_kle.batch.process import StopRequest
 from hpc_kle.batch.run.progress import Progress
 from hpc_kle.batch.run.worker import Outcome
 from hpc_kle.batch.store.index import SMALL_STORE, Inventory, refresh_index, share_records
 from hpc_kle.batch.store.journal import Journal, journal_row
-from hpc_kle.batch.store.layout import Layout, Share, names_in
-from hpc_kle.batch.store.records import Attempts, Record, write_json
+from hpc_kle.batch.store.layout import Layout, Share, names_in, retrying
+from hpc_kle.batch.store.places import Places
+from hpc_kle.batch.store.records import Attempts, Record, reading_case, write_json
+from hpc_kle.formats.hdf5.container import DamagedFileError
+from hpc_kle.formats.hdf5.geometry import mend_cells, shared_digests
 
 # When an array is submitted again, its other tasks may have nothing to do. So each of the first few tasks to
 # end checks whether all the job's cases are there.
@@ -41,6 +45,9 @@ class StoreKeeper:
         self._progress = progress
         self._stop = stop
 
+        self.places = Places(layout)
+        job.choose_ids(self.places.choose)
+        self._mended: set[tuple] = set()
         self.ids = job.share(*share) if share else job.cases.keys()
         self.done: set[str] = set()
         self.failed: set[str] = set()
@@ -80,6 +87,22 @@ class StoreKeeper:
             self._progress.warn(f"{link} is damaged. It is now {kept}, and will be computed again.")
         while self._inventory.recovered:
             self.journal.add(journal_row(self._inventory.recovered.pop()))
+
+    def mend_geometry(self, cases: list[Case]) -> None:
+        """Write the files under geometry/ again that these cases need, if they are damaged or lost."""
+        for case in cases:
+            done = case.id in self.done
+            kind = id(case.grid), bool(case.storage.eigenvectors), done, case.id == case.box_id
+            if kind not in self._mended and not self._stop.reason:
+                self._mended.add(kind)
+                needed = retrying(self._shared_digests, case.id) if done and not case.grid.plain_box() else {}
+                for path in retrying(mend_cells, self._layout.root, case.grid, needed):
+                    self._progress.warn(f"{path} was damaged or missing, and has been written again.")
+
+    def _shared_digests(self, case_id: str) -> dict[str, str]:
+        with suppress(DamagedFileError), reading_case(self._layout.case(case_id), case_id) as file:
+            return shared_digests(file)
+        return {}
 
     def turn(self, case_id: str) -> int:
         """0 for a new case. A case that an earlier run began gets more, and the most if it was tried last."""

@@ -31,6 +31,7 @@ from hpc_kle.batch.slurm.script import batch_script, sbatch_options
 from hpc_kle.batch.slurm.warming import warm
 from hpc_kle.batch.store.index import current_records, plan_store
 from hpc_kle.batch.store.layout import Layout, store_path
+from hpc_kle.batch.store.places import Places
 from hpc_kle.batch.store.records import Record
 from hpc_kle.errors import InputError, format_bytes, warn
 from hpc_kle.runtime.resources import PROCESS_BYTES
@@ -53,6 +54,7 @@ class Draft:
     script: str
     arguments: list[str]
     records: list[Record]
+    places: Places
     left: int
 
     @property
@@ -67,6 +69,8 @@ def draft(path: Path, out: Path | None, profile: Path | None, flags: Settings, *
     defaults = {"cpus_per_task": job.threads or 1}
     options = merged(defaults, profile_settings(profile), job_settings(job), flags)
     layout = Layout(store_path(path, out).resolve())
+    places = Places(layout)
+    job.choose_ids(places.choose)
     records = current_records(layout) if layout.exists() else []
     done = {record.id for record in records if record.state == "done"}
     left = [case for case in job.cases.values() if case.id not in done]
@@ -74,7 +78,7 @@ def draft(path: Path, out: Path | None, profile: Path | None, flags: Settings, *
     submission = next_submission(layout.root)
     script = batch_script(options, submission, path.name, sys.executable)
     arguments = sbatch_options(options, submission, path.name)
-    return Draft(job, options, submission, script, arguments, records=records, left=len(left))
+    return Draft(job, options, submission, script, arguments, records=records, left=len(left), places=places)
 
 
 def submit(draft: Draft) -> str | None:
@@ -90,6 +94,7 @@ def submit(draft: Draft) -> str | None:
                 f"Job {earlier.job} for the store {layout.root} is still in the queue: {earlier.state}. "
                 f"Wait for it, end it with `scancel {earlier.job}`, or choose another --out."
             )
+        draft.places.save()  # so that the tasks need not look at the same files again
         job_id = _queue(draft) if draft.left else None
         plan_store(layout, draft.job.params(), draft.records)  # so that `status` lists the cases at once
     return job_id
@@ -117,7 +122,7 @@ def _freeze(job: Job, folder: Path) -> None:
         return
     try:
         with warnings.catch_warnings(action="ignore"):
-            problem = "" if load_job(copy).cases.keys() == job.cases.keys() else "Its cases differ."
+            problem = "" if _full_ids(load_job(copy)) == _full_ids(job) else "Its cases differ."
     except InputError as error:
         problem = str(error)
     if problem:
@@ -126,6 +131,10 @@ def _freeze(job: Job, folder: Path) -> None:
             f"same job. Let the modules read their data by absolute paths, or an analysis from "
             f'params["folder"], and not by __file__. {problem}'
         )
+
+
+def _full_ids(job: Job) -> set[str]:
+    return {case.full_id for case in job.cases.values()}
 
 
 @contextmanager

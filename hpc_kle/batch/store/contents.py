@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,17 @@ import h5py
 
 from hpc_kle.batch.store.index import current_records, read_table, write_table
 from hpc_kle.batch.store.layout import Layout
-from hpc_kle.batch.store.records import Record, count_states, read_json, reading_case
+from hpc_kle.batch.store.records import Record, count_states, damage_note, read_json, reading_case
 from hpc_kle.errors import InputError
 from hpc_kle.formats.hdf5.container import DamagedFileError, reading, writing
-from hpc_kle.formats.hdf5.geometry import pack_geometry
+from hpc_kle.formats.hdf5.expansion import read_expansion
+from hpc_kle.formats.hdf5.geometry import pack_geometry, shared_digests, shared_problem
+from hpc_kle.grid import builtin_name
 
 _REMEDY = "Give the folder that `hpc-kle run` wrote, or a packed file."
+# In a store of more cases than this, those that agree on these keys are taken to have the same cells.
+_FEW = 100
+_CELL_KEYS = ("mask", "shape", "spacing", "extent", "origin", "rotation", "distances", "eigenvectors")
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,17 @@ class Contents:
             return list(filter(None, map(read_json, Layout(self.path).run_records())))
         with reading(self.path, "store") as file:
             return json.loads(file["runs"][()])
+
+    def geometry_problems(self) -> list[str]:
+        """A sentence on each file under geometry/ that finished cases need, if it is damaged or missing."""
+        done = [r for r in self.records if r.state == "done" and not builtin_name(r.params.get("mask"))]
+        if len(done) > _FEW:
+            done = list({repr([r.current, *map(r.params.get, _CELL_KEYS)]): r for r in done}.values())
+        needed: set[str] = set()
+        for record in [] if self.packed else done:
+            with suppress(DamagedFileError), self.open_case(record.id) as case:
+                needed.update(shared_digests(case).values())
+        return list(filter(None, (shared_problem(self.path, digest) for digest in sorted(needed))))
 
     @contextmanager
     def open_case(self, case_id: str) -> Iterator[h5py.Group]:
@@ -78,9 +94,12 @@ def read_contents(path: Path) -> Contents:
 
 
 def pack(store: Contents, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Copy the table and every finished case into one HDF5 file. No damaged array gets in."""
+    """Copy the table and every finished case into one HDF5 file. Nothing that is damaged gets in."""
     if os.path.realpath(path) == os.path.realpath(Layout(store.path).index):
         raise InputError(f"{path} is the store's own index. Choose another name.")
+    for record in store.records:
+        if record.error == damage_note(record.id):
+            raise InputError(f"{record.error} Run the job again, which computes it anew. Nothing was packed.")
     with writing(path, "store", overwrite=overwrite) as file:
         file.attrs.update(packed=True, expected=store.expected)
         file.create_dataset("runs", data=json.dumps(store.runs()))
@@ -90,15 +109,20 @@ def pack(store: Contents, path: str | os.PathLike[str], *, overwrite: bool = Fal
             with store.open_case(case_id) as source:
                 _verify(source)
                 file.attrs["format_version"] = max(f.attrs["format_version"] for f in (file, source.file))
-                source.copy(source, cases, case_id)
                 pack_geometry(source, file)
+                if "eigenvectors" in source or "compact" in source:
+                    read_expansion(source, streamed=True)  # which tests that its parts fit each other
+                source.copy(source, cases, case_id)
 
 
 def _verify(case: h5py.Group) -> None:
-    """Read every chunk, which tests its checksum. Copying does not."""
+    """Read everything, which tests its checksums. Copying does not test those of HDF5."""
+    dict(case.attrs)
     for dataset in case.values():
         if isinstance(dataset, h5py.Group):
             _verify(dataset)
         elif dataset.fletcher32:
             for chunk in dataset.iter_chunks():
                 dataset[chunk]
+        else:
+            dataset[()]

@@ -74,6 +74,11 @@ class Layout:
         return self.cases / "unlisted.json"
 
     @property
+    def places(self) -> Path:
+        """What `Places` has noted."""
+        return self.cases / "places.json"
+
+    @property
     def shares(self) -> Path:
         """An empty file for each task of an array that has ended."""
         return self.cases / "shares"

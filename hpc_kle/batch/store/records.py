@@ -51,6 +51,11 @@ def count_states(records: list[Record]) -> dict[str, int]:
     return {state: sum(record.state == state for record in records) for state in STATES}
 
 
+def damage_note(case_id: str) -> str:
+    """The `error` of a case whose file cannot be read."""
+    return f"{Layout.link(case_id)} is damaged."
+
+
 def scan(
     layout: Layout, known: list[Record], heed: Callable[[], None] = lambda: None, fresh: Container[str] = ()
 ) -> list[Record]:
@@ -89,7 +94,7 @@ def scan_cases(
             record = None
         elif record is None or (record.file_size, record.file_time) != stamp:
             record = read_case_file(layout, case_id, stamp)
-            error = f"{layout.link(case_id)} is damaged."
+            error = damage_note(case_id)
         if record:
             current = case_id in planned
             params = planned.get(case_id, record.params)
