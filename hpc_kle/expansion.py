@@ -674,6 +674,11 @@ def member_fields(
     return kle._draw(tails, streams.root(seed), marginal, kle._gaussian_mean(marginal), xi=xi, tail=True)
 
 
+def gaussian_mean(kle: Expansion, **arguments: Any) -> np.ndarray | float:
+    """The Gaussian field's mean given the data, for the `mean`, `log` and `transform` of `sample`."""
+    return kle._gaussian_mean(kle._marginal(**arguments))
+
+
 def modes_of(kle: Expansion) -> Modes:
     """The modes, in the form in which the expansion holds them."""
     return vars(kle)["_modes"]

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from hpc_kle.domain import Domain
@@ -245,7 +244,9 @@ class Grid(Domain):
         return [axis for axis, cells in enumerate(self.shape) if cells > 1]
 
     def zone_domains(self, numbered: np.ndarray) -> Iterator["Grid"]:
-        for zone, box in enumerate(scipy.ndimage.find_objects(numbered), 1):
+        from scipy.ndimage import find_objects
+
+        for zone, box in enumerate(find_objects(numbered), 1):
             yield Grid(numbered[box].shape, spacing=self.spacing, mask=numbered[box] == zone)
 
     def label(self) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from hpc_kle.arrays import numbers, on_cells
 from hpc_kle.data import Data, name_rows
 from hpc_kle.domain import Domain, on_active_cells
 from hpc_kle.errors import InputError, number
-from hpc_kle.transform_text import as_transform
-from hpc_kle.transforms import Transform
+
+# A forward run without a transform should not wait for this module, which loads SciPy.
+if TYPE_CHECKING:
+    from hpc_kle.transforms import Transform
 
 LogBase = Literal["e", 10] | None
 _RETURNS = 1e-6  # how closely a datum must come back from its score, relative to its size and the spread
@@ -59,7 +61,7 @@ class Marginal:
 
     mean: np.ndarray | float = 0.0
     log: LogBase = None
-    transform: Transform | None = None
+    transform: "Transform | None" = None
 
     def __post_init__(self) -> None:
         refuse_both(self.log, self.transform)
@@ -80,6 +82,8 @@ class Marginal:
         The transform `normal-score` is that of `data`. `fields` is the shape of a stack of fields, each of
         which may have a mean of its own.
         """
+        from hpc_kle.transform_text import as_transform
+
         return cls(_checked_mean(grid, mean, fields), log_base(log), as_transform(transform, data))
 
     def __eq__(self, other: object) -> bool:
@@ -167,7 +171,7 @@ def _checked_mean(grid: Domain, mean: Any, fields: tuple[int, ...]) -> np.ndarra
     return rows
 
 
-def _scores(transform: Transform, values: np.ndarray, consequence: str) -> np.ndarray:
+def _scores(transform: "Transform", values: np.ndarray, consequence: str) -> np.ndarray:
     if transform.discrete:
         raise InputError(
             f"The transform is discrete, so a value fixes no Gaussian value, and {consequence}. Use a "
@@ -176,7 +180,7 @@ def _scores(transform: Transform, values: np.ndarray, consequence: str) -> np.nd
     return transform.to_gaussian(values)
 
 
-def _outside(transform: Transform, *, zeros: bool = False) -> str:
+def _outside(transform: "Transform", *, zeros: bool = False) -> str:
     """The end of a message about values that the transform never gives. With `zeros`, they are data of 0."""
     low, high = transform.bounds
     remedy = "Give the values in the field's own units, or widen the distribution."

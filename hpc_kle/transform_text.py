@@ -23,7 +23,7 @@ _DISCRETE = "discrete"
 _WORDS = {"inf": math.inf, "none": None}
 
 
-def as_transform(value: Any, data: Data | None = None) -> Transform | None:
+def as_transform(value: Any, data: Data | np.ndarray | None = None) -> Transform | None:
     """The argument `transform`, checked. `normal-score` takes its values from `data` if it names none."""
     if value is None or isinstance(value, Transform):
         return value

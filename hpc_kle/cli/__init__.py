@@ -2,8 +2,8 @@
 
 `init`, `plan`, `run`, `submit`, `status` and `pack` serve sweeps. `solve`, `sample`, `export`, `plot` and
 `pest` work on single expansions. They share `options` and `field_options` (common flags), `sources` (reading
-a file or a store's case) and `progress`. This file finds the subcommand, and turns errors into one line and
-an exit code.
+a file or a store's case), `forward` (using what `pest` has prepared) and `progress`. This file finds the
+subcommand, and turns errors into one line and an exit code.
 
 Subcommands import the numerical code inside their functions, so that `--help` starts quickly.
 """

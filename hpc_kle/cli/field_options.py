@@ -1,15 +1,19 @@
 """The options that say which fields to make and how to write them. Several commands share them."""
 
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from hpc_kle.cli import options
+from hpc_kle.errors import InputError
 
 if TYPE_CHECKING:
     from hpc_kle.domain import Domain
+    from hpc_kle.expansion import Expansion
     from hpc_kle.formats.exports.write import Writer
 
 _TRANSFORM = "The fields' distribution: one of SciPy's, such as 'beta(2, 5, scale=0.4)', or normal-score."
@@ -26,7 +30,7 @@ class _Seed(click.ParamType):
         return numbers if "," in str(value) or "[" in str(value) else numbers[0]
 
 
-def seed_text(seed: int | tuple[int, ...]) -> str:
+def seed_text(seed: int | Sequence[int]) -> str:
     """A seed as --seed takes it."""
     return str(seed) if isinstance(seed, int) else ",".join(map(str, seed)) + "," * (len(seed) == 1)
 
@@ -89,6 +93,40 @@ def writer(out: Path, grid: "Domain", what: str, flags: dict[str, Any], **more: 
     # The writer chooses a GRDECL keyword. In NetCDF, "mode" and "sample" are taken by the coordinates.
     name = {"grdecl": UNNAMED, "netcdf": what}.get(format_of(out, flags["format"]), singular)
     return Writer(out, grid, name=flags["name"] or name, stack=singular, **settings, **more)
+
+
+def show_median(kle: "Expansion", marginal: dict[str, Any]) -> None:
+    """Print the median of log-normal fields, which exposes a --mean meant for the fields themselves."""
+    import numpy as np
+
+    from hpc_kle.expansion import model_of
+    from hpc_kle.marginal import Marginal, log_base
+
+    mean = marginal["mean"]
+    log = marginal["log"]
+    model = model_of(kle)
+    if log and model and model.kriging == "ordinary":
+        click.echo(f"Under {model.method} kriging the data set the mean of the logarithm.")
+    elif log and isinstance(mean, float):
+        with np.errstate(over="ignore"):
+            median = Marginal(log=log_base(log)).to_field(np.array(mean))
+        where = " far from the data" if kle.data else ""
+        click.echo(f"The logarithm has the mean {mean:g}, so the fields have the median {median:.4g}{where}.")
+
+
+@contextmanager
+def refusing_overflow() -> Iterator[None]:
+    """Turn an overflow in making fields into an error that gives its usual cause."""
+    import numpy as np
+
+    try:
+        with np.errstate(over="raise"):
+            yield
+    except FloatingPointError:
+        raise InputError(
+            "The fields are too large for floating point. With --log, --mean and the kernel's variance "
+            "are those of the logarithm."
+        ) from None
 
 
 def files_text(paths: list[Path]) -> str:

@@ -1,9 +1,11 @@
 """`hpc-kle sample`: realisations, streamed to an HDF5 file or to a simulator's own files."""
 
+import re
 import secrets
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,14 +19,18 @@ from hpc_kle.formats.parameters import checked_prefix, default_seed
 from hpc_kle.formats.paths import check_hdf5_name
 
 if TYPE_CHECKING:
+    from hpc_kle.cli.sources import Source
+    from hpc_kle.domain import Domain
     from hpc_kle.expansion import Expansion
+    from hpc_kle.formats.hdf5.prepared import Prepared
     from hpc_kle.formats.hdf5.samples import Batch
     from hpc_kle.formats.readers.coefficients import Members
 
 # Fields are made and written in batches, whose size bounds the memory. Each batch reads all the modes, so on
-# a large grid it grows to SAMPLE_BATCH fields if those fit in _MOST_VALUES.
+# a large grid it grows to _GROWN_FIELDS fields if those fit in _MOST_VALUES.
 _USUAL_VALUES = 2**20  # A batch usually has at most this many values.
 _MOST_VALUES = 2**24  # A batch that has grown has at most this many values.
+_GROWN_FIELDS = 32  # An expansion makes this many fields in one pass over its modes.
 _MOST_FIELDS = 1024  # No batch has more fields than this.
 
 
@@ -42,6 +48,12 @@ _MOST_FIELDS = 1024  # No batch has more fields than this.
     "name and value, or PEST's .par file.",
 )
 @field_options.prefix
+@click.option(
+    "--prepared",
+    type=options.PATH,
+    metavar="FILE",
+    help="The mean and tails from `pest`.  [default: kl_prepared.h5, if it lies beside the coefficients]",
+)
 @field_options.drawing
 @click.option("--tail", is_flag=True, help="Add the variance that the modes leave out, for whole fields.")
 @click.option("--no-tail", is_flag=True, help="Add no tail, even if the coefficients come with a kltail.")
@@ -55,29 +67,20 @@ def command(source: Path, choices: tuple[str, ...], out: Path, **flags: Any) -> 
 
     SOURCE is a saved expansion, a store or a packed store.
     """
-    import numpy as np
-
+    from hpc_kle.cli.forward import find_prepared, has_tails
     from hpc_kle.cli.sources import Source
-    from hpc_kle.expansion import ENOUGH
 
     is_export = _check_request(out, flags)
     with Source(source, choices) as data:
-        kle = data.expansion(**options.given(flags, "modes", "energy"))
-        click.echo(f"{kle.grid}\n{kle.n_modes} modes capture {kle.energy:.2%} of the variance.")
-        draw = _Draw.checked(kle, data.drawing(flags), flags)
-        if kle.energy < ENOUGH and not draw.tail and not flags["no_tail"]:
-            note = f"Note: these fields hold under {ENOUGH:.0%} of the variance. Add --tail for whole fields."
-            click.echo(note, err=True)
-        _show_median(kle, draw.marginal)
-        batches = draw.batches(data.for_passes(kle, draw.passes(kle)))
-        try:
-            with np.errstate(over="raise"):
-                paths = (_export if is_export else _write_hdf5)(out, kle, draw, batches, flags)
-        except FloatingPointError:
-            raise InputError(
-                "The fields are too large for floating point. With --log, --mean and the kernel's variance "
-                "are those of the logarithm."
-            ) from None
+        prepared = find_prepared(data, flags, is_export=is_export)
+        draw = _Draw.checked(prepared.recipe.modes, flags) if prepared else None
+        if prepared and draw and (not draw.tail or has_tails(prepared, draw.seed, draw.tails)):
+            paths = _from_prepared(out, data, prepared, draw, flags)
+        else:
+            kle = data.expansion(**options.given(flags, "modes", "energy"))
+            click.echo(f"{kle.grid}\n{kle.n_modes} modes capture {kle.energy:.2%} of the variance.")
+            draw = draw or _Draw.checked(kle.n_modes, flags)
+            paths = _from_expansion(out, data, kle, draw, flags, is_export=is_export)
     table = flags["coefficients"]
     seed = f"seed {field_options.seed_text(draw.seed)}"
     origin = f"{table or seed}{f' with the tails of {seed}' if table and draw.tail else ''}"
@@ -94,6 +97,8 @@ def _check_request(out: Path, flags: dict[str, Any]) -> bool:
         raise InputError("Give either --count (with --seed, to repeat a draw) or --coefficients.")
     if flags["prefix"] is not None and not table:
         raise InputError("--prefix names the coefficients in a file. Give --coefficients, or leave it out.")
+    if flags["prepared"] and not table:
+        raise InputError("--prepared serves given coefficients. Give --coefficients, or leave it out.")
     if flags["tail"] and flags["no_tail"]:
         raise InputError("--tail and --no-tail contradict each other. Leave one out.")
     is_export = bool(flags["format"]) or any(out.suffix.lower() in kind.suffixes for kind in FORMATS.values())
@@ -114,19 +119,18 @@ class _Draw:
     start: int
     tail: bool
     members: "Members | None"
-    marginal: dict[str, Any]  # the arguments mean, log and transform
 
     @classmethod
-    def checked(cls, kle: "Expansion", marginal: dict[str, Any], flags: dict[str, Any]) -> "_Draw":
+    def checked(cls, n_modes: int, flags: dict[str, Any]) -> "_Draw":
         table = flags["coefficients"]
         start = flags["start"] or 0
         seed = secrets.randbits(32) if flags["seed"] is None else flags["seed"]
         if table is None:
-            return cls(flags["count"], seed, start, flags["tail"], None, marginal)
+            return cls(flags["count"], seed, start, flags["tail"], None)
         from hpc_kle.formats.readers.coefficients import read_members
 
         truncated = bool(options.given(flags, "modes", "energy"))
-        members = read_members(table, kle.n_modes, flags["prefix"], truncated=truncated)
+        members = read_members(table, n_modes, flags["prefix"], truncated=truncated)
         count = len(members.xi)
         numbered = members.tails is not None
         tail = flags["tail"] or (numbered and not flags["no_tail"])
@@ -151,81 +155,104 @@ class _Draw:
                 f"The members of {table} get their tails by their rows, and not by their names. Dropping "
                 "one changes the fields of those below it. Give each its own tail in a column kltail."
             )
-        return cls(count, seed, start, tail, members, marginal)
+        return cls(count, seed, start, tail, members)
 
-    def passes(self, kle: "Expansion") -> int:
-        """How often the modes will be read."""
-        return -(-self.count // _batch_size(kle)) * (1 + self.tail)
+    @property
+    def tails(self) -> Sequence[int]:
+        """The number of each field's tail."""
+        return (self.members and self.members.tails) or range(self.start, self.start + self.count)
 
-    def batches(self, kle: "Expansion") -> Iterator["Batch"]:
-        size = _batch_size(kle)
+    def batches(self, grid: "Domain", make: Callable[[slice], "Batch"]) -> Iterator["Batch"]:
+        """What `make` gives for a few of the fields at a time."""
+        size = _batch_size(grid)
         for first in counted(range(0, self.count, size), self.count, size):
             with warnings.catch_warnings():
                 if first:
                     warnings.simplefilter("ignore", KLEWarning)  # the first batch has given them all
-                made = self._batch(kle, first, min(size, self.count - first))
+                made = make(slice(first, min(first + size, self.count)))
             yield made
 
-    def _batch(self, kle: "Expansion", first: int, n: int) -> "Batch":
+    def batch(self, kle: "Expansion", marginal: dict[str, Any], some: slice) -> "Batch":
+        """Some of the fields, for the `marginal` arguments mean, log and transform."""
         from hpc_kle.expansion import member_fields
 
-        start = self.start + first
         if self.members is None:
-            fields = kle.sample(n, self.seed, start=start, tail=self.tail, **self.marginal)
+            n = some.stop - some.start
+            start = self.start + some.start
+            fields = kle.sample(n, self.seed, start=start, tail=self.tail, **marginal)
             return kle.coefficients(n, self.seed, start), fields
-        xi = self.members.xi[first : first + n]
-        tails = self.members.tails
+        xi = self.members.xi[some]
         if not self.tail:
-            return xi, kle.field(xi, **self.marginal)
-        numbers = range(start, start + n) if tails is None else tails[first : first + n]
-        return xi, member_fields(kle, xi, self.seed, numbers, **self.marginal)
+            return xi, kle.field(xi, **marginal)
+        return xi, member_fields(kle, xi, self.seed, self.tails[some], **marginal)
 
 
-def _batch_size(kle: "Expansion") -> int:
-    from hpc_kle.expansion import SAMPLE_BATCH
-
-    cells = kle.grid.mask.size
-    return max(1, min(_MOST_FIELDS, _USUAL_VALUES // cells), min(SAMPLE_BATCH, _MOST_VALUES // cells))
+def _batch_size(grid: "Domain") -> int:
+    cells = grid.mask.size
+    return max(1, min(_MOST_FIELDS, _USUAL_VALUES // cells), min(_GROWN_FIELDS, _MOST_VALUES // cells))
 
 
-def _show_median(kle: "Expansion", marginal: dict[str, Any]) -> None:
-    """Print the median of log-normal fields, which exposes a --mean meant for the fields themselves."""
-    import numpy as np
+def _from_prepared(
+    out: Path, data: "Source", prepared: "Prepared", draw: _Draw, flags: dict[str, Any]
+) -> list[Path]:
+    """Write the fields of given coefficients, whose mean and tails were prepared."""
 
-    from hpc_kle.expansion import model_of
-    from hpc_kle.marginal import Marginal, log_base
+    def make(some: slice) -> "Batch":
+        assert draw.members
+        xi = draw.members.xi[some]
+        values = prepared.fields(data.stored_modes, xi, draw.tails[some] if draw.tail else None)
+        return xi, data.grid.unpack(values)
 
-    mean = marginal["mean"]
-    log = marginal["log"]
-    model = model_of(kle)
-    if log and model and model.kriging == "ordinary":
-        click.echo(f"Under {model.method} kriging the data set the mean of the logarithm.")
-    elif log and isinstance(mean, float):
-        with np.errstate(over="ignore"):
-            median = Marginal(log=log_base(log)).to_field(np.array(mean))
-        where = " far from the data" if kle.data else ""
-        click.echo(f"The logarithm has the mean {mean:g}, so the fields have the median {median:.4g}{where}.")
+    with field_options.refusing_overflow(), warnings.catch_warnings():
+        for message in prepared.recipe.warnings:
+            warnings.filterwarnings("ignore", re.escape(message), KLEWarning)
+        return _export(out, data.grid, draw, draw.batches(data.grid, make), flags)
+
+
+def _from_expansion(
+    out: Path, data: "Source", kle: "Expansion", draw: _Draw, flags: dict[str, Any], *, is_export: bool
+) -> list[Path]:
+    """Write any fields. This sets up the kriging and the tail's generator, as far as they are needed."""
+    from hpc_kle.expansion import ENOUGH
+
+    marginal = data.drawing(flags)
+    if kle.energy < ENOUGH and not draw.tail and not flags["no_tail"]:
+        note = f"Note: these fields hold under {ENOUGH:.0%} of the variance. Add --tail for whole fields."
+        click.echo(note, err=True)
+    field_options.show_median(kle, marginal)
+    passes = -(-draw.count // _batch_size(kle.grid)) * (1 + draw.tail)  # over the modes
+    batches = draw.batches(kle.grid, partial(draw.batch, data.for_passes(kle, passes), marginal))
+    with field_options.refusing_overflow():
+        if is_export:
+            return _export(out, kle.grid, draw, batches, flags)
+        return _write_hdf5(out, kle, draw, batches, marginal, overwrite=flags["overwrite"])
 
 
 def _write_hdf5(
-    out: Path, kle: "Expansion", draw: _Draw, batches: Iterator["Batch"], flags: dict[str, Any]
+    out: Path,
+    kle: "Expansion",
+    draw: _Draw,
+    batches: Iterator["Batch"],
+    marginal: dict[str, Any],
+    *,
+    overwrite: bool,
 ) -> list[Path]:
     from hpc_kle.formats.hdf5.samples import write_samples
 
-    attrs = {"start": draw.start, "log": draw.marginal["log"] or "", "energy": kle.energy, "tail": draw.tail}
+    attrs = {"start": draw.start, "log": marginal["log"] or "", "energy": kle.energy, "tail": draw.tail}
     attrs |= {"seed": draw.seed} if draw.tail or not draw.members else {}
-    attrs |= {"transform": text} if (text := draw.marginal["transform"]) else {}
+    attrs |= {"transform": text} if (text := marginal["transform"]) else {}
     lists = {"members": draw.members.names, "tails": draw.members.tails} if draw.members else {}
-    write_samples(out, kle, draw.count, batches, overwrite=flags["overwrite"], lists=lists, **attrs)
+    write_samples(out, kle, draw.count, batches, overwrite=overwrite, lists=lists, **attrs)
     return [out]
 
 
 def _export(
-    out: Path, kle: "Expansion", draw: _Draw, batches: Iterator["Batch"], flags: dict[str, Any]
+    out: Path, grid: "Domain", draw: _Draw, batches: Iterator["Batch"], flags: dict[str, Any]
 ) -> list[Path]:
     from hpc_kle.formats.exports.names import Labels, has_pattern, member_labels
 
-    writer = field_options.writer(out, kle.grid, "samples", flags, number_lone_layer=False)
+    writer = field_options.writer(out, grid, "samples", flags, number_lone_layer=False)
     labels: Labels | None = range(draw.start, draw.start + draw.count)
     if draw.count == 1 and not has_pattern(out):
         labels = None

@@ -18,18 +18,18 @@ import numpy as np
 from hpc_kle.batch.text import describe, varying_keys
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, items
-from hpc_kle.expansion import Expansion, modes_of
 from hpc_kle.formats.hdf5.container import reading
-from hpc_kle.formats.hdf5.expansion import read_expansion, stored_grid
+from hpc_kle.formats.hdf5.digests import expansion_digest
+from hpc_kle.formats.hdf5.geometry import restored_cells
 from hpc_kle.formats.hdf5.modes import FileModes, stored_modes
-from hpc_kle.formats.hdf5.samples import read_marks
 from hpc_kle.modes import Modes
 from hpc_kle.runtime.resources import available_memory
-from hpc_kle.transform_text import transform_text
 
-# A calibration starts `sample` thousands of times, so stores and readers are imported only when needed.
+# A calibration starts `sample` thousands of times, so all that a forward run can do without is imported
+# only when it is needed.
 if TYPE_CHECKING:
     from hpc_kle.batch.store.results import StoredCase
+    from hpc_kle.expansion import Expansion
 
 _KINDS = ("expansion", "samples", "store")
 _LISTED = 12  # cases that an error message lists
@@ -94,10 +94,16 @@ class Source:
     @cached_property
     def grid(self) -> Domain:
         """The grid of the file or the case."""
-        return stored_grid(self._group)
+        return restored_cells(self._group)
+
+    def digest(self) -> str:
+        """A text that changes if the expansion does. Finding it reads only one of the modes."""
+        return expansion_digest(self._group)
 
     def marks(self) -> dict[str, Any]:
         """The `data` and `zones` for a picture to mark, read without the modes."""
+        from hpc_kle.formats.hdf5.samples import read_marks
+
         return read_marks(self._group, self.grid)
 
     @cached_property
@@ -109,18 +115,23 @@ class Source:
         return self._files.enter_context(open_case(self.case))
 
     @cached_property
-    def _modes(self) -> Modes:
+    def stored_modes(self) -> Modes:
+        """All the modes, which are read at each use."""
         return stored_modes(self._group)
 
-    def expansion(self, **truncation: Any) -> Expansion:
+    def expansion(self, **truncation: Any) -> "Expansion":
         """The expansion, or its leading modes. Those are read at each use, while the file is open."""
+        from hpc_kle.formats.hdf5.expansion import read_expansion
+
         group = self._group if self.cases else self._files.enter_context(reading(self.path, "expansion"))
         kle = read_expansion(group, streamed=True)
         vars(self).setdefault("grid", kle.grid)  # this spares reading it again
         return kle.truncate(**truncation) if truncation else kle
 
-    def for_passes(self, kle: Expansion, passes: int) -> Expansion:
+    def for_passes(self, kle: "Expansion", passes: int) -> "Expansion":
         """`kle`, with its modes in memory if they are to be read many times, and fit with room to spare."""
+        from hpc_kle.expansion import modes_of
+
         modes = modes_of(kle)
         size = modes.dtype.itemsize * math.prod(modes.shape)
         if passes <= _FEW_PASSES or (isinstance(modes, FileModes) and size > _SHARE * available_memory()):
@@ -131,6 +142,8 @@ class Source:
 
     def drawing(self, flags: dict[str, Any]) -> dict[str, Any]:
         """The arguments `mean`, `log` and `transform` of new fields. They come from the flags alone."""
+        from hpc_kle.transform_text import transform_text
+
         job = self.case.params if self.cases else {}
         keys = [key for key in _MARGINAL if job.get(key)]
         if keys and not any(flags[key] for key in _MARGINAL):
@@ -144,6 +157,8 @@ class Source:
 
         A field has a logarithm or a transform, so a flag for one also replaces the job's other.
         """
+        from hpc_kle.transform_text import transform_text
+
         job = self.case.params if self.cases else {}
         log = flags["log"]
         transform = flags["transform"]
@@ -179,7 +194,7 @@ class Source:
         """These "modes" or "samples" on the grid, one at a time."""
         for index in numbers:
             if what == "modes":
-                yield self.grid.unpack(self._modes.rows(slice(index, index + 1))[0])
+                yield self.grid.unpack(self.stored_modes.rows(slice(index, index + 1))[0])
             else:
                 yield self._group["samples"][index - self.samples.start]
 
@@ -217,7 +232,7 @@ def _choose(path: Path, choices: Sequence[str]) -> list["StoredCase"]:
         raise InputError(
             "--case gives one key twice, and no case has two values. Choose several cases by id."
         )
-    cases = [case for case in store.select(**wanted) if not ids or case.id in ids]
+    cases = [case for case in (store.select(**wanted) if wanted else store) if not ids or case.id in ids]
     if not cases:
         raise InputError(
             f"No finished case of {path} has {' '.join(choices)}. It has:\n{_listing(list(store))}"

@@ -13,6 +13,7 @@ from pathlib import Path
 from hpc_kle.errors import InputError
 
 _INPUTS: ContextVar[dict[Hashable, Path] | None] = ContextVar("inputs", default=None)
+_LISTED: ContextVar[list[Path] | None] = ContextVar("listed", default=None)
 
 
 @contextmanager
@@ -25,8 +26,21 @@ def protecting_inputs() -> Iterator[None]:
         _INPUTS.reset(token)
 
 
+@contextmanager
+def listing_inputs() -> Iterator[list[Path]]:
+    """Yield a list that gets every file that the block reads or looks for."""
+    paths: list[Path] = []
+    token = _LISTED.set(paths)
+    try:
+        yield paths
+    finally:
+        _LISTED.reset(token)
+
+
 def protect(*paths: str | os.PathLike[str]) -> None:
     """Note that these files are inputs. They need not exist."""
+    if (listed := _LISTED.get()) is not None:
+        listed.extend(map(Path, paths))
     if (inputs := _INPUTS.get()) is not None:
         inputs.update((key, path) for path in map(Path, paths) if (key := _identity(path)))
 

@@ -41,6 +41,8 @@ _REPEAT = re.compile(r"0*([1-9]\d*)\*(.+)")
 # silently drop the rest of its row. In a table, only a whole line can be a comment.
 _ARRAY_COMMENT = re.compile(r"(?<![^\s])(#(?!N/A|[A-ZÀ-Þ/0¡¿]+[!?]|NV\b)|!|//).*")
 TABLE_COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|[A-Z/0]+[!?])|!|//|%)[#!/%]*")
+# A table's row of totals has a label such as these.
+SUMMARY = re.compile(r"((grand |sub)?totals?|summ?e?|mean|average|median|min(imum)?|max(imum)?):?", re.I)
 _PIECE = re.compile(r'[^\s,;|"]+')
 _TOUCHING = re.compile(r"(?<=\d)-(?=\d(?![\d.]))")  # Fortran's I2 leaves no space in "1-1-1"
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")

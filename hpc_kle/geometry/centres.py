@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from hpc_kle.geometry.base import Geometry
 from hpc_kle.geometry.search import BoxIndex, Found, choose
@@ -46,10 +45,12 @@ class Centres(Geometry):
     @cached_property
     def _tree(self) -> tuple[Any, np.ndarray, int]:
         """A tree of the finite centres, their numbers, and the number of directions in which they spread."""
+        from scipy.spatial import KDTree
+
         usable = np.flatnonzero(np.isfinite(self._centres).all(axis=1))
         offsets = self._centres[usable] - self._centres[usable[0]]
         return (
-            scipy.spatial.KDTree(self._centres[usable]),
+            KDTree(self._centres[usable]),
             usable,
             int(np.linalg.matrix_rank(offsets, rtol=1e-8)),
         )

@@ -4,8 +4,6 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
-
 from hpc_kle.errors import InputError, format_bytes
 
 # Up to this many bytes are granted unchecked, since asking the system would slow a small task.
@@ -65,6 +63,8 @@ def _address_space_limit() -> Iterator[int]:
 
 def available_memory() -> int:
     """The bytes that this process could still get, if no other process grew."""
+    import psutil
+
     used = psutil.Process().memory_info()
     room = [psutil.virtual_memory().available, *cgroup_room()]
     room += [limit - used.rss for limit in slurm_limit()]

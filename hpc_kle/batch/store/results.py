@@ -15,11 +15,9 @@ from hpc_kle.batch.store.records import Record
 from hpc_kle.batch.store.tables import flat_rows
 from hpc_kle.batch.text import USER_PREFIX, describe, function_name, input_params, plain
 from hpc_kle.errors import InputError, did_you_mean
-from hpc_kle.formats.hdf5.expansion import read_expansion, stored_grid
+from hpc_kle.formats.hdf5.geometry import restored_cells
 from hpc_kle.formats.hdf5.modes import stored_modes
 from hpc_kle.formats.paths import as_path
-from hpc_kle.kernels.registry import KERNELS, kernel_class
-from hpc_kle.transform_text import transform_text
 
 if TYPE_CHECKING:
     from hpc_kle.domain import Domain
@@ -59,7 +57,7 @@ class StoredCase:
     def grid(self) -> "Domain":
         """Grid: The grid and its mask, read from the case's file at each access."""
         with self._contents.open_case(self.id) as group:
-            return stored_grid(group)
+            return restored_cells(group)
 
     @property
     def results(self) -> dict[str, Any]:
@@ -85,6 +83,8 @@ class StoredCase:
         InputError
             If the case's file is missing or damaged, or the job set ``eigenvectors = false``.
         """
+        from hpc_kle.formats.hdf5.expansion import read_expansion
+
         with self._contents.open_case(self.id) as group:
             return read_expansion(group)
 
@@ -108,7 +108,7 @@ class StoredCase:
         """
         k = _position("Mode", k, self.n_modes)
         with self._contents.open_case(self.id) as group:
-            return stored_grid(group).unpack(stored_modes(group).rows(slice(k, k + 1 or None))[0])
+            return restored_cells(group).unpack(stored_modes(group).rows(slice(k, k + 1 or None))[0])
 
     def samples(self, index: int | None = None) -> np.ndarray:
         """Read the realisations that the job key ``samples = n`` stored.
@@ -219,6 +219,9 @@ class Store:
         InputError
             If no case has one of the keys, or the kernel's name is unknown.
         """
+        from hpc_kle.kernels.registry import KERNELS, kernel_class
+        from hpc_kle.transform_text import transform_text
+
         for key in params.keys() & {"data", "scale", "zones"}:
             params |= input_params(key, None if params[key] is False else params[key])
         if np.ndim(params.get("mean", 0)):

@@ -30,6 +30,7 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _KINDS = {
     "expansion": "an expansion (from `hpc-kle solve` or kle.save)",
     "samples": "samples (from `hpc-kle sample`)",
+    "prepared": "a calibration's mean and tails (from `hpc-kle pest`)",
     "geometry": "a model's true cells (from a store)",
     "store": "a store (from `hpc-kle run` or `pack`, which hk.open_store reads)",
 }

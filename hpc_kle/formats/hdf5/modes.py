@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpc_kle.eigen.coarse.basis import CoarseBasis
-from hpc_kle.eigen.reductions.kronecker import ProductBasis
+from hpc_kle.eigen.reductions.product_basis import ProductBasis
 from hpc_kle.errors import InputError
 from hpc_kle.formats.hdf5.checksums import left_to_hdf5
 from hpc_kle.formats.hdf5.container import Entries, require_equal, write_entries

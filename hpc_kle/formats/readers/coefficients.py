@@ -9,9 +9,7 @@ import numpy as np
 
 from hpc_kle.errors import InputError, listed, warn
 from hpc_kle.formats.parameters import checked_prefix, coefficient_names, tail_name
-from hpc_kle.formats.readers.arrays import counts_up, read_coefficients
-from hpc_kle.formats.readers.table import SUMMARY
-from hpc_kle.formats.text import Row, content_lines, read_text, split, split_fields, to_number
+from hpc_kle.formats.text import SUMMARY, Row, content_lines, read_text, split, split_fields, to_number
 
 _PAR_HEADER = re.compile(r"\s*(single|double)\s+(no)?point\s*", re.IGNORECASE)
 _MEMBER_HEADER = re.compile(
@@ -152,6 +150,8 @@ def _in_columns(
 
 def _by_position(path: Path, rows: list[Row], n_modes: int) -> Members:
     """The coefficients of a file that has none of their names. It may still name its members."""
+    from hpc_kle.formats.readers.arrays import counts_up, read_coefficients
+
     if len(rows) < 2:
         return Members(read_coefficients(path, n_modes, rows))
     header = rows[0][1]

@@ -13,14 +13,13 @@ import numpy as np
 from hpc_kle.data import name_rows
 from hpc_kle.errors import InputError, warn
 from hpc_kle.formats import text as tokens
-from hpc_kle.formats.text import Line, Row, count_numbers
+from hpc_kle.formats.text import SUMMARY, Line, Row, count_numbers
 
 _SAMPLE = 200  # how many lines are searched for the header
 _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 _NO_VALUE = {"", "-", "--", "—", "na", "nan", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none", "nodata"}
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # the mark may be decimal, or separate thousands
 _UNIT = re.compile(r"[(\[].*[)\]]|[ck]?m|ft|feet|met(er|re)s?|deg(rees)?|-")
-SUMMARY = re.compile(r"((grand |sub)?totals?|summ?e?|mean|average|median|min(imum)?|max(imum)?):?", re.I)
 # An RMS well file starts with its version, the well's type, its name and place, and the number of logs.
 _RMS_WELL = re.compile(
     r"1\.0\n[^\d\n].*\n.+(\s+[-+]?[\d.]+(e[-+]?\d+)?){2}\n(?P<logs>\d{1,3})$", re.IGNORECASE
