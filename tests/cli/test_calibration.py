@@ -15,6 +15,7 @@ from scipy import stats
 
 import hpc_kle as hk
 from hpc_kle.cli import main, sources
+from hpc_kle.expansion import modes_of
 from hpc_kle.formats.hdf5.modes import FileModes
 from hpc_kle.formats.readers.coefficients import read_members
 
@@ -253,7 +254,7 @@ def test_a_full_file_is_streamed_unless_it_is_read_often(tmp_path, monkeypatch):
         np.testing.assert_allclose(np.load("variance.npy"), kle.variance(), rtol=1e-13)
     with sources.Source(Path("kle.h5"), ()) as data:
         streamed = data.expansion()
-        assert isinstance(sources.modes_of(streamed), FileModes) and data.for_passes(streamed, 2) is streamed
+        assert isinstance(modes_of(streamed), FileModes) and data.for_passes(streamed, 2) is streamed
         loaded = data.for_passes(streamed, 50)
         monkeypatch.setattr(sources, "available_memory", lambda: 2 * kle.eigenvectors.nbytes)
         assert data.for_passes(streamed, 50) is streamed

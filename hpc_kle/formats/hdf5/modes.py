@@ -36,7 +36,12 @@ class FileModes(Modes):
         rows = np.empty((last - first, self.shape[0]), self.dtype)
         step = (self._dataset.chunks or (1, 1))[1]
         for start in range(first, last, step):  # reading chunk by chunk spares HDF5 a slow transposition
-            rows[start - first : start - first + step] = self._dataset[:, start : min(start + step, last)].T
+            target = rows[start - first : start - first + step].T
+            columns = np.s_[:, start : min(start + step, last)]
+            if step == 1:  # a long mode goes straight to its place
+                self._dataset.read_direct(target, columns)
+            else:
+                target[...] = self._dataset[columns]
         return rows
 
     def leading(self, count: int) -> Modes:
