@@ -269,6 +269,7 @@ def test_damage_that_shows_only_while_streaming_is_named(kle):
         file.write(b"damage")
     assert "kle.h5 is damaged" in run("sample kle.h5 -n 1 --out k.ref", 2)
     assert [path.name for path in Path().iterdir()] == ["kle.h5"]
+    kle.save("kle.h5", overwrite=True)
     with pytest.raises(KeyError), sources.Source(Path("kle.h5"), ()) as data:
         raise KeyError(data.grid)  # an error of other code is not the file's fault
 

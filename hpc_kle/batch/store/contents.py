@@ -15,7 +15,6 @@ from hpc_kle.batch.store.layout import Layout
 from hpc_kle.batch.store.records import Record, count_states, damage_note, read_json, reading_case
 from hpc_kle.errors import InputError
 from hpc_kle.formats.hdf5.container import DamagedFileError, reading, writing
-from hpc_kle.formats.hdf5.expansion import read_expansion
 from hpc_kle.formats.hdf5.geometry import pack_geometry, shared_digests, shared_problem
 from hpc_kle.grid import builtin_name
 
@@ -95,6 +94,8 @@ def read_contents(path: Path) -> Contents:
 
 def pack(store: Contents, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Copy the table and every finished case into one HDF5 file. Nothing that is damaged gets in."""
+    from hpc_kle.formats.hdf5.expansion import read_expansion
+
     if os.path.realpath(path) == os.path.realpath(Layout(store.path).index):
         raise InputError(f"{path} is the store's own index. Choose another name.")
     for record in store.records:

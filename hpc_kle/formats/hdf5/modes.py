@@ -36,13 +36,19 @@ class FileModes(Modes):
         rows = np.empty((last - first, self.shape[0]), self.dtype)
         step = (self._dataset.chunks or (1, 1))[1]
         for start in range(first, last, step):  # reading chunk by chunk spares HDF5 a slow transposition
-            target = rows[start - first : start - first + step].T
-            columns = np.s_[:, start : min(start + step, last)]
-            if step == 1:  # a long mode goes straight to its place
-                self._dataset.read_direct(target, columns)
+            target = rows[start - first : start - first + step]
+            if step == 1:
+                self._read_mode(start, target)
             else:
-                target[...] = self._dataset[columns]
+                target[...] = self._dataset[:, start : min(start + step, last)].T
         return rows
+
+    def _read_mode(self, number: int, target: np.ndarray) -> None:
+        """Read one mode straight to its place. The `read_direct` of h5py takes long to make its selection."""
+        shape = (self.shape[0], 1)
+        selection = self._dataset.id.get_space()
+        selection.select_hyperslab((0, number), shape)
+        self._dataset.id.read(h5py.h5s.create_simple(shape), selection, target)
 
     def leading(self, count: int) -> Modes:
         return FileModes(self._dataset, count)
