@@ -33,6 +33,8 @@ from hpc_kle.operator.assembly import covariance, eigenproblem
 from hpc_kle.operator.composite import stationary_parts
 from hpc_kle.operator.conditioned import Conditioned
 from hpc_kle.operator.matrix import Matrix
+from hpc_kle.operator.multipole.matrix import MeshMatrix
+from hpc_kle.operator.multipole.product import LOOSEST, TIGHTEST
 from hpc_kle.operator.toeplitz import product  # noqa: F401  (importing this module compiles all the code)
 from hpc_kle.runtime import blocks  # noqa: F401
 from hpc_kle.runtime.jit import config
@@ -40,7 +42,8 @@ from hpc_kle.runtime.progress import Listener, listening
 from hpc_kle.runtime.resources import ALWAYS_FITS, available_memory
 from hpc_kle.runtime.team import Team, library_threads
 
-_MORE_ACCURATE = 100  # the factor by which a mesh's products are refined if the modes fail their check
+_MORE_ACCURATE = 100  # the least factor by which a mesh's products are refined if the modes fail their check
+_MARGIN = 4  # Refined products aim at residuals that are this many times smaller than `tol`.
 _CHECKED_MODES = 12  # This many compact modes of a mesh are checked against direct sums.
 _STRUCTURE = 1e-6  # of the nugget: an eigenvalue that exceeds it by less has no structure to speak of
 _REMEDY = "draw fields with tail=True, which adds all the rest, nugget included."
@@ -200,15 +203,7 @@ def solve_model(
     """`solve`, for arguments that have been checked. Its time counts from `start`."""
     start = start or time.perf_counter()
     with _pinned(request.threads), listening(progress) as listener:
-        for product_tol in (request.tol, request.tol / _MORE_ACCURATE):
-            kriged, matrix, found = _pairs(model, request, product_tol, listener)
-            if not (missed := _missed_tolerance(model, matrix, found, request.tol)):
-                break
-        else:
-            raise ConvergenceError(
-                f"Checked against direct sums, the modes on this mesh have residuals of {missed:.1e} of "
-                f"λ₁, and tol is {request.tol:g}. Use a larger tol, or give close data an error."
-            )
+        kriged, matrix, found = _checked_pairs(model, request, listener)
     weights = model.grid.weights
     modes = found.modes if weights is None else found.modes.scaled(1 / np.sqrt(weights))
     variance = kriged.diagonal() if isinstance(kriged, Conditioned) and kriged.knows_variance else None
@@ -225,6 +220,55 @@ def solve_model(
     if message := _beyond_structure(matrix, kle.eigenvalues):
         warnings.warn(message, KLEWarning, stacklevel=3)
     return kle
+
+
+def _checked_pairs(
+    model: Model, request: Request, listener: Listener | None
+) -> tuple[Matrix, Matrix, Leading]:
+    """`_pairs`, with a mesh's products made ever more accurate until the pairs agree with direct sums.
+
+    A product's error is a share of λ₁ before the data. They can lower λ₁ a millionfold, and their kriging
+    weights can magnify that error. Neither is known before a first solve. Pairs that miss `tol` by no more
+    than round-off could explain are returned once a better product does not help.
+    """
+    product_tol = request.tol
+    residual = 0.0
+    before = np.inf
+    passable = None
+    cause: Exception | None = None
+    while True:
+        try:
+            result = _pairs(model, request, product_tol, listener)
+        except (ConvergenceError, InputError) as error:
+            if not residual or (isinstance(error, InputError) and not passable):
+                raise
+            cause = error  # Its advice is about a tolerance that the user did not give.
+            break
+        residual, promise = _direct_residual(model, *result[1:], request.tol)
+        if residual <= max(request.tol, TIGHTEST):
+            return result
+        size = residual * result[2].values[0]  # A poor product can inflate λ₁, so shares hide any progress.
+        if residual <= promise:
+            passable = result
+            if size > before / 2 or not _products_err(result[1]):
+                break
+        del result  # The next solve needs its memory.
+        before = size
+        if product_tol <= TIGHTEST:
+            break
+        factor = max(_MORE_ACCURATE, _MARGIN * residual / request.tol)
+        product_tol = max(min(product_tol, LOOSEST) / factor, TIGHTEST)
+    if passable:
+        return passable
+    raise ConvergenceError(
+        f"Checked against direct sums, the modes on this mesh have residuals of {residual:.1e} of "
+        f"λ₁, and tol is {request.tol:g}. Use a larger tol, or give close data an error."
+    ) from cause
+
+
+def _products_err(matrix: Matrix) -> bool:
+    """Whether a mesh's products differ from direct sums. Those of a small mesh use the true entries."""
+    return any(isinstance(part.inner, MeshMatrix) and part.inner.error for part in stationary_parts(matrix))
 
 
 def _pairs(
@@ -255,10 +299,13 @@ def _pairs(
     return kriged, matrix, found
 
 
-def _missed_tolerance(model: Model, matrix: Matrix, found: Leading, tol: float) -> float:
-    """On a mesh, the largest residual over λ₁ if direct sums show it to be beyond `tol`. Otherwise 0."""
+def _direct_residual(model: Model, matrix: Matrix, found: Leading, tol: float) -> tuple[float, float]:
+    """The largest residual that direct sums show, and the largest that may be returned, both over λ₁.
+
+    Only a mesh is checked, so the residual is 0 on a grid.
+    """
     if not matrix.approximate or not found.values[0]:
-        return 0.0
+        return 0.0, tol
     weights = np.ones(matrix.size) if model.grid.weights is None else model.grid.weights
     count = len(found.values)
     if isinstance(found.modes, DenseModes):
@@ -271,7 +318,7 @@ def _missed_tolerance(model: Model, matrix: Matrix, found: Leading, tol: float) 
         residuals = sampled_residuals(matrix, rows, found.values[checked], weights)
     found.residuals[checked] = np.maximum(found.residuals[checked], residuals / found.values[0])
     allowed = Accuracy.for_matrix(matrix, tol).promise(found.values[0])
-    return float(found.residuals.max()) if residuals.max() > allowed else 0.0
+    return float(residuals.max() / found.values[0]), float(allowed / found.values[0])
 
 
 def _with_kernels_kept(model: Model) -> Model:

@@ -131,6 +131,23 @@ def test_a_product_that_is_wrong_is_noticed_by_the_direct_sums(monkeypatch):
         hk.solve(MESH, hk.Exponential(0.3), 3)
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_the_product_is_refined_for_data_that_leave_little_variance(tol, monkeypatch):
+    monkeypatch.setattr("hpc_kle.operator.multipole.matrix._DENSE", 0)
+    points = np.sort(np.random.default_rng(0).random((400, 1)), axis=0)
+    wells = np.arange(0, 400, 7)
+    kernel = hk.Matern(1.0, nu=1.5)
+    kle = hk.solve(hk.Mesh(points), kernel, 4, tol=tol, data=hk.Data(points[wells], np.zeros(len(wells))))
+    prior = kernel(points[:, None] - points)
+    explained = np.linalg.solve(np.linalg.cholesky(prior[np.ix_(wells, wells)]), prior[wells])
+    matrix = prior - explained.T @ explained
+    values = np.linalg.eigvalsh(matrix)[::-1][:4]
+    assert values[0] < 1e-5 * np.linalg.eigvalsh(prior)[-1]
+    np.testing.assert_allclose(kle.eigenvalues, values, rtol=0, atol=tol * values[0])
+    residuals = matrix @ kle.eigenvectors - kle.eigenvectors * kle.eigenvalues
+    assert np.linalg.norm(residuals, axis=0).max() <= tol * values[0]
+
+
 def test_a_file_holds_the_mesh_in_format_version_3(tmp_path):
     mesh = hk.Mesh(MESH.centres[::4, ::4], MESH.volumes[::4, ::4], X[::4, ::4] < 0.8, crs="EPSG:25832")
     kle = hk.solve(mesh, hk.Exponential(0.3), 4, data=hk.Data([[0.1, 0.2]], [1.0]))
