@@ -16,6 +16,7 @@ from hpc_kle.errors import InputError, warn
 from hpc_kle.fields import on_grid, on_mesh
 from hpc_kle.fields.cross_validation import CrossValidation
 from hpc_kle.fields.generator import Generator, Generators
+from hpc_kle.fields.kriging import stored_kernel
 from hpc_kle.fields.kriging.leave_out import leave_one_out
 from hpc_kle.fields.kriging.magnified import ConditionedRoot, Magnifier
 from hpc_kle.fields.kriging.mean import kriged_mean
@@ -96,8 +97,15 @@ class WholeField:
         with self._in_use, library_threads(1):  # more threads would change the factors' last digits
             attempts = self._attempts()
             best = next(attempts)
-            while best.error > best.promise and (other := next(attempts, None)):
+            # A stored kernel's error, and the jitter that it needs, must not change the way to draw, or a
+            # file would give other fields. They count only if kriging more than doubles them.
+            stored = stored_kernel.error_before_kriging(self.model)
+            slack = 2 * (stored + on_mesh.term.jitter_for(stored)) if stored else 0.0
+            while best.error > best.promise + slack and (other := next(attempts, None)):
                 best = other if other.error < best.error else best
+            if self.model.observations:
+                stored = stored_kernel.error_after_kriging(self.model, self._conditioned)
+        best = best._replace(error=max(best.error, stored))
         for warning in filter(None, dict.fromkeys(each.warning for each in best.generators)):
             warn(warning)
         if best.error > max([best.promise, *(each.error for each in best.generators if each.warning)]):
@@ -105,6 +113,8 @@ class WholeField:
                 "The kriging weights magnify small errors, because exact data lie close together for so "
                 "smooth a kernel. Give the data a small error, or the kernel a small nugget."
             )
+            if best.error == stored:
+                advice = stored_kernel.ADVICE
             warn(
                 f"The covariance of whole fields is right only to {best.error:.1e} of the variance, and not "
                 f"to {best.promise:.0e}. {advice if self.model.observations else ''}".strip()

@@ -107,3 +107,25 @@ def test_tables_in_three_dimensions(function, kind, most):
     assert type(table) is kind
     assert np.abs(table(lags) - hk.Custom(function)(lags)).max() <= 3 * table.error
     assert table.error <= most
+
+
+@pytest.mark.filterwarnings("ignore:The covariance of whole fields of")
+def test_the_error_of_a_stored_kernel_counts_after_kriging(tmp_path):
+    smooth = hk.SquaredExponential(0.3)
+    kinked = hk.SeparableExponential((30, 20), angle=25)
+    kernel = hk.Custom(lambda h: smooth(h) * kinked(h))
+    wells = np.arange(20)
+    kle = hk.solve(hk.Mesh(CENTRES), kernel, 1, data=hk.Data(CENTRES[wells], np.sin(wells)))
+    assert kle.tail_error < 1e-6
+    kle.save(tmp_path / "saved.h5")
+    loaded = hk.load(tmp_path / "saved.h5")
+    with pytest.warns(hk.KLEWarning, match="holds your own kernel only approximately"):
+        reported = loaded.tail_error
+    whole = loaded._whole
+    images = np.empty((whole.draws, len(CENTRES)))
+    for noise, image in zip(np.eye(whole.draws), images, strict=True):
+        whole.draw(noise, image)
+    prior = kernel(CENTRES[:, None] - CENTRES)
+    wanted = prior - prior[:, wells] @ np.linalg.solve(prior[np.ix_(wells, wells)], prior[wells])
+    true = np.abs(images.T @ images - wanted).max()
+    assert 1e-6 < true <= reported < 1000 * true

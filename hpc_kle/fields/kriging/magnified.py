@@ -63,6 +63,11 @@ class Magnifier:
         self._inverse[matrix.observations.exact_cells] = 0  # draws are set to 0 there
         self._worst, self._largest_sum = self._largest_weights()
 
+    @property
+    def growth(self) -> float:
+        """The factor by which conditioning can at most magnify an error in the covariance."""
+        return (1 + self._largest_sum) ** 2
+
     def _weights(self, dots: np.ndarray) -> np.ndarray:
         """W' v for each row Y v, as `Kriging.update` takes them."""
         return -self._kriging.update(dots)[:, : len(self._kriging.cells)]

@@ -7,5 +7,5 @@ drawing, in the order that `ordering` gives. Only a `separable` exponential kern
 
 import lazy_loader
 
-# `choice` is imported on first use, because it loads compiled code that only a tail needs.
-__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submodules=["choice"])
+# These are imported on first use, because they load compiled code that only a tail needs.
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submodules=["choice", "term"])

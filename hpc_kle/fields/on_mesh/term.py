@@ -24,6 +24,11 @@ _LAST_PIVOT = 1e-15  # The factor of a head that holds data ends at a pivot of t
 _MOST_ROUNDING = 1e-5  # A kernel with inexact values gets more jitter, but no more than this.
 
 
+def jitter_for(inexact: float) -> float:
+    """The jitter that a kernel needs if its values err by this share of the variance."""
+    return min(30 * inexact, _MOST_ROUNDING)
+
+
 class Term:
     """One term of a kernel, without its nugget, on the cells of a mesh.
 
@@ -39,7 +44,7 @@ class Term:
         self.variance = float(kernel.evaluate(list(np.zeros((ndim, 1))))[0])
         tables = [leaf for leaf in leaves(kernel) if isinstance(leaf, Interpolated)]
         inexact = max(precision(kernel, ndim), sum(table.error for table in tables))
-        self._rounding = min(30 * inexact, _MOST_ROUNDING)
+        self._rounding = jitter_for(inexact)
 
         seen = np.column_stack([ordering.distinct(x)[1] for x in centres.T]) * self.metric.any(axis=0)
         order = np.lexsort(seen.T)
