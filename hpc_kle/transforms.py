@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from hpc_kle.errors import InputError, number
 
 _FARTHEST = 37.5  # Scores are kept within this, since Φ(-37.5) is about the least normal float.
 _FARTHEST_DISCRETE = 7.0  # A discrete distribution compares with 1 - Φ, which runs out of digits sooner.
+_OUTER_SHARE = 0.25  # With less than this beyond it, round-off cannot take a quantile across the median.
 _CHUNK = 2**16  # values that SciPy is given at a time, since it makes many copies of them
 
 
@@ -71,6 +74,10 @@ class Distribution(Transform):
         except TypeError:  # SciPy 1.17 fails so for discrete variables that have no formula for it
             self._isf = self._isf_from_ppf
 
+    @cached_property
+    def _median(self) -> float:
+        return float(self._ppf(0.5))
+
     def _isf_from_ppf(self, beyond: np.ndarray) -> np.ndarray:
         return self._ppf(1 - beyond)
 
@@ -81,9 +88,33 @@ class Distribution(Transform):
         for part in (flat[first : first + _CHUNK] for first in range(0, flat.size, _CHUNK)):
             upper = part > 0
             beyond = scipy.special.ndtr(-np.minimum(np.abs(part), farthest))
-            part[~upper] = self._ppf(beyond[~upper])
-            part[upper] = self._isf(beyond[upper])
+            part[~upper] = self._quantiles(beyond[~upper], upper=False)
+            part[upper] = self._quantiles(beyond[upper], upper=True)
         return np.clip(values, *self.bounds, out=values)
+
+    def _quantiles(self, beyond: np.ndarray, *, upper: bool) -> np.ndarray:
+        """The values that have these probabilities beyond them, in the upper or the lower tail.
+
+        Far out, SciPy's quantiles can overflow, be NaN, or lie on the wrong side of the median. Its
+        probabilities hold up better, so such values are found from those.
+        """
+        try:
+            values = np.array(self._isf(beyond) if upper else self._ppf(beyond), float)
+        except OverflowError:
+            values = np.full(len(beyond), np.nan)
+        wrong_side = values < self._median if upper else values > self._median
+        failed = np.isnan(values) & ~np.isnan(beyond) | wrong_side & (beyond < _OUTER_SHARE)
+        if failed.any():
+            tail = self._sf if upper else self.source.cdf
+            values[failed] = _bisected(tail, beyond[failed], self._median, self.bounds[upper])
+            if np.isnan(values[failed]).any():
+                score = scipy.special.ndtri(beyond[np.isnan(values) & failed].max()) * (-1 if upper else 1)
+                raise InputError(
+                    f"The transform {self} has no value for a normal score of {score:.3g}. "
+                    "Scores should have a mean near 0 and a variance near 1, so check `mean`, the kernel's "
+                    "variance and the data, or use another distribution."
+                )
+        return values
 
     def to_gaussian(self, values: ArrayLike) -> np.ndarray:
         below = self.source.cdf(values)
@@ -99,6 +130,30 @@ class Distribution(Transform):
             return " ".join(str(self.source).split()) if is_variable else type(self.source).__name__
         keywords = (f"{key}={value}" for key, value in self.source.kwds.items())
         return f"{self.source.dist.name}({', '.join([*map(str, self.source.args), *keywords])})"
+
+
+def _bisected(
+    tail: Callable[[np.ndarray], np.ndarray], beyond: np.ndarray, median: float, bound: float
+) -> np.ndarray:
+    """Where `tail` falls to each of `beyond`, between the median and a bound. It is NaN where `tail` is.
+
+    Each step halves the number of floats that are left, so 64 steps serve any range, even an infinite one.
+    """
+
+    def ranks(bits: np.ndarray) -> np.ndarray:
+        """Integers that are in the order of the floats with these bits. This map is its own inverse."""
+        return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+
+    inner = ranks(np.full(len(beyond), median).view(np.int64))
+    outer = ranks(np.full(len(beyond), bound).view(np.int64))
+    with np.errstate(all="ignore"):
+        for _ in range(64):
+            middle = (inner >> 1) + (outer >> 1) + (inner & outer & 1)
+            short = tail(ranks(middle).view(float)) > beyond
+            inner = np.where(short, middle, inner)
+            outer = np.where(short, outer, middle)
+        values = ranks(outer).view(float)
+        return np.where(np.isnan(tail(values)), np.nan, values)
 
 
 def _is_discrete(source: Any, median: float) -> bool:

@@ -118,3 +118,35 @@ def test_discrete_random_variables():
         transform = as_transform(variable)
         assert transform.discrete
         np.testing.assert_array_equal(transform.to_field(SCORES), same.ppf(stats.norm.cdf(SCORES)))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_extreme_scores_give_the_distributions_own_values():
+    scores = np.array([27.0, 30.0, 37.0, 1e3, np.inf])
+    assert as_transform(stats.beta(2, 5, scale=0.4)).to_field(scores).tolist() == [0.4] * 5
+    # This one is still well short of its bound. Its tail is (1 - x)^b (1 + b x).
+    values = as_transform(stats.beta(2, 60)).to_field(scores[:3])
+    np.testing.assert_allclose(
+        60 * np.log1p(-values) + np.log1p(60 * values), stats.norm.logsf(scores[:3]), rtol=1e-9
+    )
+    # SciPy's quantiles of these overflow, or lie on the wrong side of the median.
+    lower = stats.invgauss(0.145)
+    values = as_transform(lower).to_field([-12.0, -20.0])
+    np.testing.assert_allclose(lower.logcdf(values), stats.norm.logcdf([-12, -20]), rtol=1e-9)
+    upper = stats.ncf(27, 27, 0.416)
+    values = as_transform(upper).to_field([6.0, 37.0])
+    assert upper.sf(values[0]) == pytest.approx(stats.norm.sf(6), rel=1e-9, abs=0)
+    assert values[0] < values[1] < np.inf
+    assert np.isnan(as_transform(stats.beta(2, 5)).to_field([np.nan, 0.0])).tolist() == [True, False]
+
+
+def test_a_score_without_any_value_is_refused():
+    class Short(stats.rv_continuous):
+        def _cdf(self, x):
+            return np.where(x < 5, stats.norm.cdf(x), np.nan)
+
+        def _ppf(self, q):
+            return np.where(q < stats.norm.cdf(5), stats.norm.ppf(q), np.nan)
+
+    with pytest.raises(hk.InputError, match="no value for a normal score of 6"):
+        as_transform(Short(name="short")()).to_field([0.0, 6.0])
