@@ -9,7 +9,7 @@ from typing import Any
 
 from hpc_kle.errors import InputError, did_you_mean
 from hpc_kle.kernels import families
-from hpc_kle.kernels.base import Kernel, Sum, leaves
+from hpc_kle.kernels.base import Kernel, Product, Sum, leaves, operands
 from hpc_kle.kernels.scaled import Scaled, advice
 
 KERNELS: dict[str, type[Scaled]] = {
@@ -53,7 +53,7 @@ def is_built_in(kernel: Kernel) -> bool:
 
 
 def from_spec(spec: dict[str, Any]) -> Kernel | None:
-    """The kernel that `Kernel.spec` described, or None if it holds a user's function."""
+    """The kernel that `Kernel.spec` or `stored_spec` described, or None if it holds a user's function."""
     arguments = dict(spec)
     name = arguments.pop("kernel")
     if name in ("sum", "product"):
@@ -62,14 +62,29 @@ def from_spec(spec: dict[str, Any]) -> Kernel | None:
         ]
         if None in terms:
             return None
+        if name == "sum":
+            return Sum(tuple(terms))
         # A product's number is listed first. It is applied last, so that no factor takes it in.
-        return Sum(tuple(terms)) if name == "sum" else reduce(operator.mul, terms[::-1])
+        if not arguments.get("ordered"):
+            return reduce(operator.mul, terms[::-1])
+        weight = 1.0 if isinstance(terms[0], Kernel) else terms.pop(0)
+        return Product(tuple(terms), weight)
     return make_kernel(name, **arguments) if name in KERNELS else None
 
 
 def stored_spec(kernel: Kernel) -> dict[str, Any]:
     """A kernel's description. A user's subclass of a built-in kernel must not be read back as that one."""
-    spec = kernel.spec()
-    if is_built_in(kernel) or from_spec(spec) is None:
+    if is_built_in(kernel):
+        return _as_written(kernel)
+    if from_spec(spec := kernel.spec()) is None:
         return spec
     return {"kernel": "custom", "function": repr(kernel), "nugget": kernel.nugget}
+
+
+def _as_written(kernel: Kernel) -> dict[str, Any]:
+    """Like `Kernel.spec`, but sums and products keep their order, on which their round-off depends."""
+    terms = [_as_written(operand) for operand in operands(kernel)]
+    if isinstance(kernel, Product):
+        weight = [] if kernel.weight == 1 else [kernel.weight]
+        return {"kernel": "product", "terms": [*weight, *terms], "ordered": True}
+    return {"kernel": "sum", "terms": terms} if terms else kernel.spec()

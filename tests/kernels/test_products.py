@@ -131,3 +131,16 @@ def test_jobs_and_their_files(tmp_path):
         assert file.attrs["format_version"] == 3
     with pytest.raises(hk.InputError, match="A product needs its terms"):
         hk.run({"case": base | {"kernel": "product", "terms": [2]}}, out=tmp_path / "t", quiet=True)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [A * B, B * A, B * C * A, 2 * (C * B), C + B, B + C, (C + B) * A * 3, B * C + C * A],
+    ids=range(8),
+)
+def test_a_file_keeps_the_order_of_factors_and_terms(kernel, tmp_path):
+    kle = hk.solve(MESH, kernel, 3, data=hk.Data(MESH.centres[:3], [0.1, 0.5, -1]))
+    kle.save(tmp_path / "saved.h5")
+    loaded = hk.load(tmp_path / "saved.h5")
+    assert loaded.kernel == kernel
+    np.testing.assert_array_equal(loaded.tail(1, seed=2), kle.tail(1, seed=2))
