@@ -19,7 +19,8 @@ from hpc_kle.cli import main
 from tests.oracle import lopsided
 
 SEEDS = (0, 7, 2**40)
-BLOB, SQUARE = hk.Grid((40, 33), mask=lopsided((40, 33))), hk.Grid((33, 33))
+BLOB = hk.Grid((40, 33), mask=lopsided((40, 33)))
+SQUARE = hk.Grid((33, 33))
 # The arguments of `solve` for a case on each route.
 ROUTES = {
     "dense": (hk.Grid((6, 7), mask="l-shape"), hk.Exponential(0.3, nugget=0.1), {"modes": 5}),
@@ -76,7 +77,8 @@ def signatures():
 
 def flags():
     """Each command's arguments and options, by every spelling."""
-    context, found = click.Context(main), {}
+    context = click.Context(main)
+    found = {}
     for name in main.list_commands(context):
         for p in main.get_command(context, name).get_params(context):
             default = p.default if isinstance(p.default, str | int | list) else None

@@ -52,7 +52,8 @@ def test_a_seed_gives_the_same_fields(route):
 
 def test_a_saved_expansion_opens_whole(tmp_path):
     record.command(f"{record.SOLVE} --modes 6 --out", tmp_path / "new.h5")
-    old, new = hk.load(RECORDED / "expansion.h5"), hk.load(tmp_path / "new.h5")
+    old = hk.load(RECORDED / "expansion.h5")
+    new = hk.load(tmp_path / "new.h5")
     assert (old.grid, old.kernel, old.trace, old.info.tol) == (new.grid, new.kernel, new.trace, new.info.tol)
     np.testing.assert_allclose(old.eigenvalues, new.eigenvalues, rtol=1e-12)
     np.testing.assert_allclose(old.eigenvectors, new.eigenvectors, atol=1e-9)
@@ -93,7 +94,8 @@ def test_a_seed_gives_the_same_whole_fields_from_each_generator(name):
 
 @pytest.mark.parametrize("name", ["every part", "cholesky"])
 def test_a_file_of_the_second_release_gives_its_whole_fields(name):
-    old, new = hk.load(SECOND / f"{name.replace(' ', '-')}.h5"), record_2.solved(name)
+    old = hk.load(SECOND / f"{name.replace(' ', '-')}.h5")
+    new = record_2.solved(name)
     assert (old.grid, old.grid.crs, old.kernel) == (new.grid, new.grid.crs, new.kernel)
     np.testing.assert_allclose(old.variance(tail=True), new.variance(tail=True), atol=1e-12)
     with np.load(SECOND / "fields.npz") as recorded:
@@ -132,7 +134,8 @@ def test_conditioned_samples_of_the_second_release_can_be_drawn_again(tmp_path):
 def test_a_store_with_data_zones_and_an_analysis_keeps_its_ids_and_opens_whole(path, tmp_path):
     shutil.copytree(SECOND, tmp_path, dirs_exist_ok=True)
     assert python(tmp_path, "-m", "hpc_kle", "run", "source/job.toml", "--out", "new")[0] == 0
-    old, new = hk.open_store(tmp_path / path), hk.open_store(tmp_path / "new")
+    old = hk.open_store(tmp_path / path)
+    new = hk.open_store(tmp_path / "new")
     assert [(case.id, case.params) for case in old] == [(case.id, case.params) for case in new]
     np.testing.assert_allclose(old[0].samples(), new[0].samples(), rtol=1e-7)
     for place in range(3):

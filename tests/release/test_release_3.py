@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import hpc_kle as hk
+from hpc_kle.batch.job.loading import load_job
 from tests.batch.support import case_files, python
 from tests.release import generators_3, models_3, pickles_3, record_2, record_3
 from tests.release.pickles_3 import file_name, plain_values
@@ -109,9 +110,13 @@ def copy(tmp_path):
     return tmp_path
 
 
-def test_cases_on_meshes_and_models_keep_their_ids(new_store):
+def test_cases_on_meshes_and_models_keep_their_ids(copy, new_store):
+    """The release's id is `box_id`, under which a store keeps a finished case. A new id counts the place."""
     old = hk.open_store(THIRD / "store")
-    assert [(case.id, case.params) for case in new_store] == [(case.id, case.params) for case in old]
+    cases = load_job(copy / "source" / "job.toml").cases.values()
+    assert [case.box_id for case in cases] == [case.id for case in old]
+    assert [case.id for case in cases] == [case.id for case in new_store]
+    assert [case.params for case in new_store] == [case.params for case in old]
 
 
 @pytest.mark.parametrize("path", ["store", "packed.h5"])
@@ -168,7 +173,13 @@ def test_the_same_command_writes_the_same_files_for_pest(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     command(record_3.PEST)
     for path in (THIRD / "pest").glob("kl[._]*"):
-        assert (tmp_path / "pest" / path.name).read_text() == path.read_text(), path.name
+        new = tmp_path / "pest" / path.name
+        if path.name == "kl_prior.csv":  # A seed's coefficients are the release's to round-off.
+            found, old = (np.genfromtxt(each, delimiter=",", names=True) for each in (new, path))
+            assert found.dtype.names == old.dtype.names
+            np.testing.assert_allclose(found.tolist(), old.tolist(), rtol=0, atol=1e-14)
+        else:
+            assert new.read_text() == path.read_text(), path.name
 
 
 @pytest.mark.parametrize("name", PICKLES)
