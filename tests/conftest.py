@@ -14,6 +14,32 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# `make quick` runs these files. Together they should take about a minute on two cores.
+QUICK = {
+    "test_grid.py",
+    "test_mesh.py",
+    "test_solving.py",
+    "test_expansion.py",
+    "test_parts.py",
+    "kernels/test_kernels.py",
+    "kernels/test_products.py",
+    "fields/test_conditioning.py",
+    "fields/test_tail.py",
+    "fields/test_mesh_tail.py",
+    "formats/hdf5/test_hdf5.py",
+    "formats/readers/test_read.py",
+    "formats/exports/test_write.py",
+    "cli/test_field_commands.py",
+    "cli/test_sweep_commands.py",
+    "batch/job/test_case.py",
+    "batch/job/test_job.py",
+}
+
+
+def pytest_itemcollected(item):
+    if any(item.path == Path(__file__).parent / name for name in QUICK):
+        item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture
 def workplace(tmp_path, monkeypatch):
