@@ -136,9 +136,8 @@ class Job:
         """
         if not 0 <= index < count:
             raise InputError(f"There is no share {index}/{count}. In I/K, I runs from 0 to K - 1.")
-        cases = {
-            case.box_id + case.full_id: case for case in self.cases.values()
-        }  # `id` depends on the store
+        # A case's `id` depends on the store, so the order goes by its two ids that do not.
+        cases = {case.box_id + case.full_id: case for case in self.cases.values()}
         sizes = {name: case.grid.n_active * (case.request.modes or 1) for name, case in cases.items()}
         return {cases[name].id for name in hand_out_order(sizes)[index::count]}
 
