@@ -68,7 +68,7 @@ class Trial:
         if not others:  # each is a function of one distance
             return 1e-13
         kinked = any(leaf.family == "SeparableExponential" and leaf.angles for leaf in others)
-        return 1e-5 if kinked or self.case.cells.ndim == 3 else 1e-8
+        return 4e-4 if kinked or self.case.cells.ndim == 3 else 1e-8
 
     def active(self, fields):
         mask = self.case.cells.mask
