@@ -21,6 +21,13 @@ def test_the_coefficients_are_those_of_numpy_2():
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-14)
 
 
+def test_a_new_method_in_numpy_would_not_change_the_coefficients(monkeypatch):
+    seed = np.random.SeedSequence(3)
+    today = ziggurat.standard_normal(seed, 500)
+    monkeypatch.setattr(np.random, "Generator", np.random.RandomState)
+    np.testing.assert_allclose(ziggurat.standard_normal(seed, 500), today, rtol=0, atol=1e-14)
+
+
 def test_words_that_run_out_give_the_first_numbers():
     bits = np.random.PCG64(1).random_raw(30_000)
     numbers = ziggurat._from_bits(bits)

@@ -173,13 +173,7 @@ def test_the_same_command_writes_the_same_files_for_pest(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     command(record_3.PEST)
     for path in (THIRD / "pest").glob("kl[._]*"):
-        new = tmp_path / "pest" / path.name
-        if path.name == "kl_prior.csv":  # A seed's coefficients are the release's to round-off.
-            found, old = (np.genfromtxt(each, delimiter=",", names=True) for each in (new, path))
-            assert found.dtype.names == old.dtype.names
-            np.testing.assert_allclose(found.tolist(), old.tolist(), rtol=0, atol=1e-14)
-        else:
-            assert new.read_text() == path.read_text(), path.name
+        assert (tmp_path / "pest" / path.name).read_text() == path.read_text(), path.name
 
 
 @pytest.mark.parametrize("name", PICKLES)
