@@ -81,6 +81,21 @@ class _Eigenvectors:
         vars(kle)["_modes"] = value if isinstance(value, Modes) else DenseModes(np.asarray(value))
 
 
+class _Trace:
+    """The field `trace`. If it is given None, it is summed from the kriging variance when first read."""
+
+    def __get__(self, kle: "Expansion | None", owner: type) -> float:
+        if kle is None:
+            raise AttributeError("trace")
+        if vars(kle)["trace"] is None:
+            mean = np.average(kle._whole_field().variance, weights=kle.grid.weights)
+            vars(kle)["trace"] = float(mean * kle.grid.n_active)
+        return vars(kle)["trace"]
+
+    def __set__(self, kle: "Expansion", value: float | None) -> None:
+        vars(kle)["trace"] = value
+
+
 @dataclass(frozen=True, eq=False)
 class Expansion:
     """The field  mean + Σ √λ_k ξ_k u_k,  over the m largest eigenpairs of a covariance matrix K.
@@ -99,7 +114,7 @@ class Expansion:
         volume over the mean volume. A large expansion holds its modes in a compact form, and makes this
         copy of them when it is first asked for.
     trace : float
-        That of the whole of K.
+        That of the whole of K. With many data it is costly, and waits until it is read or saved.
     info : SolveInfo
 
     Examples
@@ -115,7 +130,7 @@ class Expansion:
     kernel: Kernel | None
     eigenvalues: np.ndarray
     eigenvectors: _Eigenvectors = _Eigenvectors()
-    trace: float  # type: ignore[misc]
+    trace: _Trace = _Trace()
     info: SolveInfo  # type: ignore[misc]
     _whole: WholeField | None = None  # the model behind K, and its set-up for tails and kriging
 
@@ -265,8 +280,10 @@ class Expansion:
         cut = run.stop > count or (count == self.n_modes and self.info.cuts_repeat)
         cut = cut and bool(self.eigenvalues[count - 1] > 0)
         info = replace(self.info, residuals=self.info.residuals[:count], cuts_repeat=cut)
+        leading = modes_of(self).leading(count)
+        trace = vars(self)["trace"]
         return replace(
-            self, eigenvalues=self.eigenvalues[:count], eigenvectors=modes_of(self).leading(count), info=info
+            self, eigenvalues=self.eigenvalues[:count], eigenvectors=leading, trace=trace, info=info
         )
 
     def field(
@@ -657,7 +674,8 @@ class Expansion:
         kernel += ", scaled" if model and model.scale is not None else ""
         kernel += f", {model.method} kriging of {len(self.data)} data" if model and self.data else ""
         kernel += f" with the trend {model.trend}" if model and model.trend else ""
-        return f"Expansion({self.n_modes} modes, {self.energy:.2%} of the variance, {kernel}, {self.grid})"
+        share = "" if vars(self)["trace"] is None else f"{self.energy:.2%} of the variance, "
+        return f"Expansion({self.n_modes} modes, {share}{kernel}, {self.grid})"
 
 
 # The rest of the package reads an expansion's private state through these functions alone.

@@ -160,11 +160,13 @@ class CompactModes(Modes):
         return self._array
 
     def rows(self, modes: slice) -> np.ndarray:
-        short = np.ascontiguousarray(self.short.rows(modes), float)
-        rows = np.zeros((len(short), self.shape[0]))
+        # Short modes that are compact themselves are formed once, since they are asked for a few at a time.
+        short = DenseModes(self.short.array()) if isinstance(self.short, CompactModes) else self.short
+        coefficients = np.ascontiguousarray(short.rows(modes), float)
+        rows = np.zeros((len(coefficients), self.shape[0]))
         step = _BLOCK // self.shape[0] + 1
         for some in (slice(first, first + step) for first in range(0, len(rows), step)):
-            self.basis.add_to(rows[some], short[some])
+            self.basis.add_to(rows[some], coefficients[some])
         return rows
 
     def leading(self, count: int) -> Modes:
@@ -183,8 +185,10 @@ class CompactModes(Modes):
         return CompactModes(ScaledBasis(self.basis, factors), self.short)
 
     def stored(self) -> dict[str, Any] | None:
-        basis = self.basis.stored()
-        return basis and {"kind": "modes", "basis": basis, "coefficients": self.short}
+        basis: Any = self.basis.stored() or (self.basis if isinstance(self.basis, Modes) else None)
+        if basis is None:
+            return None
+        return {"kind": "modes", "basis": basis, "coefficients": self.short.stored() or self.short}
 
 
 class ScaledBasis(Basis):

@@ -214,7 +214,7 @@ def solve_model(
     details: dict[str, Any] = {"cuts_repeat": found.cuts_repeat, "timings": timings, "tol": request.tol}
     info = SolveInfo(found.route, found.tally.products, found.residuals, seconds, **details)
     model = _with_kernels_kept(model)
-    whole = WholeField(model, variance)
+    whole = WholeField(model, variance, request.threads)
     kle = Expansion(model.grid, model.kernel, found.values, modes, found.trace, info, whole)
     _warn_if_capped(kle, request)
     if message := _beyond_structure(matrix, kle.eigenvalues):

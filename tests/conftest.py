@@ -71,5 +71,6 @@ def eager(monkeypatch):
 
     monkeypatch.setattr(coarse, "_LEAST_SECONDS", 0.0)
     monkeypatch.setattr(coarse, "_GAIN", 0.0)
+    monkeypatch.setattr(coarse, "_POLISHES", False)
     for name in ("TILE_READ", "TILE_FLOP", "TILE_POINT", "TILE_SET_UP"):
         monkeypatch.setattr(rates, name, getattr(rates, name) / 100)

@@ -13,7 +13,7 @@ import numpy as np
 from hpc_kle.eigen import algebra
 from hpc_kle.eigen.accuracy import ROUND_OFF
 from hpc_kle.eigen.routes import Context, measure_residuals
-from hpc_kle.modes import Vectors, as_modes
+from hpc_kle.modes import CompactModes, Vectors, as_modes
 from hpc_kle.operator.matrix import Operator
 
 _MAX_STEPS = 1000
@@ -44,11 +44,13 @@ def orient(
 ) -> None:
     """Apply the rule, in place, to each of `runs`, the complete eigenspaces among `vectors`."""
     fixed = probes(max((run.stop - run.start for run in runs), default=0), as_modes(vectors).shape[0])
-    if isinstance(vectors, np.ndarray):
-        rows = vectors
-    else:  # the coefficients have the same inner products with the probes' projections
-        rows = vectors.short.array().T
-        fixed = vectors.basis.project(fixed)
+    modes = as_modes(vectors)
+    while isinstance(
+        modes, CompactModes
+    ):  # The coefficients have the same inner products with the probes' projections.
+        fixed = modes.basis.project(fixed)
+        modes = modes.short
+    rows = modes.array().T
     for run in runs:
         space = rows[run]
         if len(space) > 1:

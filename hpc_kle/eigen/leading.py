@@ -15,7 +15,7 @@ from hpc_kle.eigen.request import Request
 from hpc_kle.eigen.routes import Context, Eigenpairs, Tally, UnresolvedError, measure_residuals
 from hpc_kle.errors import ConvergenceError
 from hpc_kle.modes import Modes, as_modes, as_rows
-from hpc_kle.operator.composite import peeled
+from hpc_kle.operator.composite import peeled, unweighted
 from hpc_kle.operator.matrix import Matrix
 from hpc_kle.runtime.progress import Listener
 from hpc_kle.runtime.team import Team
@@ -33,7 +33,7 @@ class Leading(NamedTuple):
     cuts_repeat: bool
     route: str
     tally: Tally
-    trace: float
+    trace: float | None  # It is None if it is slow to compute and was not needed.
 
 
 def _values(pairs: Eigenpairs, trace: float, count: int, accuracy: Accuracy) -> np.ndarray:
@@ -79,9 +79,7 @@ def _oriented_vectors(
     matrix: Matrix, pairs: Eigenpairs, count: int, tol: float, context: Context
 ) -> tuple[np.ndarray, Modes, np.ndarray, bool]:
     """The first `count` values, modes and residuals by the determinism rule, and whether a repeat is cut."""
-    values, runs, complete = _close_last_run(
-        context.trace or matrix.trace, pairs, count, tol, context.accuracy
-    )
+    values, runs, complete = _close_last_run(context.trace, pairs, count, tol, context.accuracy)
     last = runs[-1]
     zeroed = np.abs(pairs.values(count)[:count] - values[:count])
     context.tally.tell("forming the eigenvectors", count, count)
@@ -138,12 +136,14 @@ def _run(
     size = matrix.size
 
     with tally.timing("set-up"):
-        trace = context.trace or covariance.trace
+        waits = request.energy is None and not context.trace and unweighted(matrix).slow_trace
+        trace = math.inf if waits else context.trace or covariance.trace
+        context.trace = math.inf if waits else context.trace or matrix.trace
 
     def values_for(wanted: int) -> np.ndarray:
         if wanted > max(chosen.modes, chosen.route.pairs):
             check(plan(covariance, replace(request, modes=wanted, energy=None)))
-        return unit * _values(pairs, context.trace or matrix.trace, wanted, context.accuracy) + nugget
+        return unit * _values(pairs, context.trace, wanted, context.accuracy) + nugget
 
     if request.energy is not None:
         first = chosen.route.pairs
@@ -152,4 +152,5 @@ def _run(
     values, modes, residuals, cut = _oriented_vectors(matrix, pairs, count, request.tol, context)
     values = unit * values + nugget
     cut = cut and bool(values[-1] > 0)
-    return Leading(values, modes, unit * residuals / (values[0] or 1.0), cut, pairs.route, tally, trace)
+    shares = unit * residuals / (values[0] or 1.0)
+    return Leading(values, modes, shares, cut, pairs.route, tally, None if waits else trace)

@@ -119,6 +119,6 @@ def plan_ahead(model: Model, request: Request) -> Plan:
     """
     untabulated = eigenproblem(covariance(model, untabulated=True, tol=request.tol), model)
     small = request.energy is None and untabulated.size * (request.modes or 1) <= _SMALL
-    if small or untabulated.approximate or untabulated.memory > available_memory():
+    if small or untabulated.memory > available_memory():
         return plan(untabulated, request)
-    return plan(covariance(model), request)
+    return plan(eigenproblem(covariance(model, tol=request.tol), model), request)

@@ -127,7 +127,7 @@ class Context:
     accuracy: Accuracy
     team: Team
     tally: Tally = field(default_factory=Tally)
-    trace: float | None = None  # a reduction sets this if it gets the trace more cheaply than the matrix does
+    trace: float = 0.0  # A reduction sets this if it gets the trace more cheaply than the matrix does.
 
 
 class Goal(NamedTuple):

@@ -10,7 +10,7 @@ import scipy
 
 from hpc_kle import runtime
 from hpc_kle.eigen import algebra
-from hpc_kle.eigen.routes import Context, measure_residuals
+from hpc_kle.eigen.routes import Context
 from hpc_kle.modes import Vectors, as_modes
 from hpc_kle.operator.matrix import Matrix, Operator
 
@@ -26,36 +26,45 @@ def safety(sketches: int) -> float:
     return float(np.sqrt(sketches / 2 / scipy.special.gammaincinv(sketches / 2, _CHANCE)))
 
 
+def sketch_step(matrix: Matrix) -> int:
+    """How many random vectors the check takes at a time. A mesh's product takes four for the cost of one."""
+    return -(-SKETCHES // matrix.least_block) * matrix.least_block
+
+
 def residual_bounds(
-    vectors: Vectors, values: np.ndarray, limit: float, operator: Operator, context: Context
+    vectors: Vectors, values: np.ndarray, limit: float, operator: Operator, context: Context, step: int
 ) -> np.ndarray:
     """A bound on each ‖K u - λ u‖, tight enough to tell whether all are within `limit`.
 
     For a Gaussian vector g, the number (K g)'u - λ g'u is normal, and its standard deviation is that norm.
-    So one product with g samples every pair's residual at once.
+    So one product with g samples every pair's residual at once. It takes `step` such vectors at a time.
     """
     squares = np.zeros(len(values))
-    both = np.empty((2 * SKETCHES, operator.size))
-    for count in range(SKETCHES, _MOST_SKETCHES + 1, SKETCHES):
-        runtime.normals.fill(np.random.SeedSequence(count), both[:SKETCHES].ravel())
-        context.tally.multiply(operator, both[:SKETCHES], both[SKETCHES:])
+    both = np.empty((2 * step, operator.size))
+    for count in range(step, _MOST_SKETCHES + 1, step):
+        runtime.normals.fill(np.random.SeedSequence(count), both[:step].ravel())
+        context.tally.multiply(operator, both[:step], both[step:])
         with context.tally.timing("verification"):
             dots = (
                 algebra.inner(both, vectors, context.team)
                 if isinstance(vectors, np.ndarray)
                 else vectors.project(both)
             ).T
-        squares += np.square(dots[:, SKETCHES:] - values[:, None] * dots[:, :SKETCHES]).sum(axis=1)
+        squares += np.square(dots[:, step:] - values[:, None] * dots[:, :step]).sum(axis=1)
         estimates = np.sqrt(squares / count)
         if np.median(estimates) > limit or estimates.max() > 3 * limit:
             return estimates
         bounds = estimates * safety(count)
-        if np.count_nonzero(bounds > limit) <= SKETCHES:
+        if np.count_nonzero(bounds > limit) <= step:
             break
-    for i in np.flatnonzero(bounds > limit):  # the last few are cheaper to measure
-        bounds[i] = measure_residuals(
-            as_modes(vectors).rows(slice(i, i + 1)), values[i, None], operator, context.tally
-        )[0]
+    doubtful = np.flatnonzero(bounds > limit)  # The last few are cheaper to measure.
+    for some in np.split(doubtful, range(step, len(doubtful), step)) if doubtful.size else ():
+        rows = as_modes(vectors).lift((some[:, None] == np.arange(len(values))).astype(float))
+        bounds[some] = np.linalg.norm(
+            context.tally.multiply(operator, rows) - values[some, None] * rows, axis=1
+        )
+        if bounds[some].max() > limit:
+            break
     return bounds
 
 

@@ -29,7 +29,7 @@ from hpc_kle.model import Model
 from hpc_kle.operator.assembly import covariance
 from hpc_kle.operator.conditioned import Conditioned
 from hpc_kle.runtime.resources import require_memory
-from hpc_kle.runtime.team import library_threads
+from hpc_kle.runtime.team import Team, library_threads
 
 _MOST_DENSE = 5000  # On so many cells, factoring the conditioned matrix takes some seconds and 600 MiB.
 
@@ -63,9 +63,10 @@ class WholeField:
     passes it in. Pickles name this class and its two arguments, so they must stay as they are.
     """
 
-    def __init__(self, model: Model, variance: np.ndarray | None = None) -> None:
+    def __init__(self, model: Model, variance: np.ndarray | None = None, threads: int = 1) -> None:
         self.model = model
         self._variance = variance
+        self._threads = threads
         self._in_use = threading.RLock()
         self._last_mean: tuple[Any, ...] = ()
 
@@ -76,7 +77,7 @@ class WholeField:
     def variance(self) -> np.ndarray:
         """The whole field's variance at each active cell."""
         if self._variance is None:
-            self._variance = covariance(self.model).diagonal()
+            self._variance = covariance(self.model, Team(self._threads)).diagonal()
         return self._variance
 
     @property

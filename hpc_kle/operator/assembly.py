@@ -24,7 +24,7 @@ def covariance(
 ) -> Matrix:
     """The covariance between the model's cells.
 
-    Each kernel is tabulated once. With `untabulated`, a grid's kernel is not evaluated at all. On a mesh,
+    Each kernel is tabulated once. With `untabulated`, no plan may use the kernel's values. On a mesh,
     products are accurate enough for eigenpairs to meet `tol`.
     """
     if model.observations:  # data lower λ₁, to which `tol` refers
@@ -44,7 +44,9 @@ def covariance(
                 weights = (
                     weights * np.maximum(model.scale[zone.cells] / model.scale[zone.cells].max(), 1e-3) ** 2
                 )
-            inner = MeshMatrix(zone.grid.active_points(), zone.kernel, tol, weights / weights.mean())
+            inner = MeshMatrix(
+                zone.grid.active_points(), zone.kernel, tol, weights / weights.mean(), untabulated=untabulated
+            )
             unit = inner.unit
         return Weighted(
             inner, unit, zone.kernel.nugget, None if model.scale is None else model.scale[zone.cells]

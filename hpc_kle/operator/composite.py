@@ -127,6 +127,10 @@ class ByVolume(Matrix):
     def lowest(self) -> float:
         return self.inner.lowest * float(self.roots.max()) ** 2
 
+    def mean_variance(self) -> float:
+        cells = np.unique(np.linspace(0, self.size - 1, 128).astype(int))
+        return max(0.0, float(self.entries(cells, cells).diagonal().mean()))
+
     def diagonal(self) -> np.ndarray:
         return self.roots**2 * self.inner.diagonal()
 
@@ -145,6 +149,11 @@ def stationary_parts(matrix: Matrix) -> list[Weighted]:
     if isinstance(matrix, Weighted):
         return [matrix]
     return [part for inner in matrix.made_of for part in stationary_parts(inner)]
+
+
+def unweighted(matrix: Matrix) -> Matrix:
+    """The covariance itself, without the weights of a mesh's cells."""
+    return matrix.inner if isinstance(matrix, ByVolume) else matrix
 
 
 def peeled(matrix: Matrix) -> tuple[Matrix, float, float]:

@@ -23,6 +23,7 @@ _SAMPLED_CELLS = 128  # A lower bound on λ₁, or the error of a product, is fo
 # A product is not used if it errs by more than this share of the standard deviation at the sampled cells. Its
 # error at other cells may be a few times as large.
 _MOST_SPOILT = 2e-6
+_SLOW = 1.0  # A kriging variance that takes more seconds than this waits until it is asked for.
 
 
 class Conditioned(Matrix):
@@ -61,7 +62,9 @@ class Conditioned(Matrix):
         # With few data, it is quicker to read their columns of K from the table than to get them by products.
         looking_up = (rates.LOOK_UP + rates.FLOP / 2 * self.removed) * entries
         self._looks_up = prior.approximate or looking_up < self.removed * prior.seconds
-        self.set_up = prior.set_up + (looking_up if self._looks_up else self.removed * prior.seconds)
+        explaining = looking_up if self._looks_up else self.removed * prior.seconds
+        self.set_up = prior.set_up + explaining
+        self.slow_trace = not self._stores and explaining > _SLOW
         self.memory = prior.memory + 8 * (2 * self.removed**2 + entries * self._stores + 12 * self.size)
         self.memory += 2 * terms.rows.nbytes + 32 * terms.count * self.removed
 
@@ -193,6 +196,11 @@ class Conditioned(Matrix):
     def knows_variance(self) -> bool:
         """Whether `diagonal` has done its costly part."""
         return "_explained" in vars(self)
+
+    def free_columns(self) -> None:
+        """Free L⁻¹ H K, if it is stored. It is formed again when it is next needed."""
+        if self._stores:
+            vars(self).pop("_explained", None)
 
     def drift_functions(self) -> np.ndarray:
         """As rows, the functions whose multiples are unknown parts of the mean."""

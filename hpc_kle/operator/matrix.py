@@ -34,6 +34,7 @@ class Matrix:
     noise: float = 0.0  # This is the error in a product with a unit vector, if that is above eps · λ₁.
     precision: float = 0.0  # This is the entries' relative error, if they came in less than double precision.
     removed: int = 0  # This is the rank of what the data have taken from the stationary parts.
+    slow_trace: bool = False  # whether the trace is so costly that it should wait until it is needed
     approximate: bool = False  # whether products only approximate those with the true entries
     roots: np.ndarray | None = None  # √w, if the matrix is √W K √W for cells of unequal volumes
     made_of: Sequence["Matrix"] = ()  # the matrices that this one is built from

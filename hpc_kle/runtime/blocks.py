@@ -108,20 +108,8 @@ def try_orthonormalise(rows: np.ndarray, basis: np.ndarray, noise: float, factor
     return _normalise(rows, factor, 0.7)
 
 
-@compiled(f"void(f8[::1], {_TABLE}, f8[::1])")
-def gather_runs(box: np.ndarray, runs: np.ndarray, out: np.ndarray) -> None:
-    """Copy the ranges box[start:stop] of each run, end to end, into `out`."""
-    done = 0
-    for run in range(len(runs)):
-        source = box[runs[run, 0] : runs[run, 1]]
-        target = out[done:]
-        for i in range(len(source)):
-            target[i] = source[i]
-        done += len(source)
-
-
-@compiled("void(f8[:, :, ::1], b1[::1], f8)")
-def turn_odd(values: np.ndarray, odd: np.ndarray, sign: float) -> None:
+@helper
+def _turn_odd(values: np.ndarray, odd: np.ndarray, sign: float) -> None:
     """Multiply the `odd` columns by sign · i. Each matrix has rows of real parts, then imaginary ones."""
     half = values.shape[1] // 2
     for k in range(len(values)):
@@ -133,6 +121,18 @@ def turn_odd(values: np.ndarray, odd: np.ndarray, sign: float) -> None:
                 b = imaginary[j]
                 real[j] = -sign * b if odd[j] else a
                 imaginary[j] = sign * a if odd[j] else b
+
+
+@compiled("void(f8[:, :, ::1], b1[::1], f8)")
+def turn_odd(values: np.ndarray, odd: np.ndarray, sign: float) -> None:
+    """`_turn_odd` in double precision."""
+    _turn_odd(values, odd, sign)
+
+
+@compiled("void(f4[:, :, ::1], b1[::1], f4)")
+def turn_odd_single(values: np.ndarray, odd: np.ndarray, sign: float) -> None:
+    """`_turn_odd` in single precision."""
+    _turn_odd(values, odd, sign)
 
 
 @compiled(f"void(f8[::1], f8[::1], {_VALUES}, {_INDICES}, {_INDICES}, {_TABLE}, b1)", reorder_sums=True)

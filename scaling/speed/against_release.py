@@ -22,12 +22,38 @@ from scaling.speed.cases import KERNEL, arguments
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "bffac57"  # This is version 0.3.0.
+_SUMMED_CELLS = 200
+
+
+def _checked_modes(kle: hk.Expansion) -> list[int]:
+    """The first and the last mode, and those for which the solve reports the largest residuals."""
+    return sorted({0, kle.n_modes - 1, *np.argsort(kle.info.residuals)[-4:].tolist()})
+
+
+def _residual_on_a_mesh(kle: hk.Expansion) -> float:
+    """The same as `true_residual`, estimated from direct sums at cells that are drawn by their volumes."""
+    assert kle.kernel is not None and kle.data is not None
+    mesh = kle.grid
+    centres = mesh.points()[mesh.mask]
+    weights = np.ones(len(centres)) if mesh.weights is None else mesh.weights
+    drawn = np.random.default_rng(0).choice(len(centres), _SUMMED_CELLS, p=weights / weights.sum())
+    wells = kle.data.points
+    picked = _checked_modes(kle)
+    modes = np.transpose([kle.mode(k)[mesh.mask] for k in picked])
+    weighted = weights[:, None] * modes
+    sums = np.array([kle.kernel(point - centres) @ weighted for point in (*centres[drawn], *wells)])
+    kriging = np.linalg.solve(kle.kernel(wells[:, None] - wells), sums[len(drawn) :])
+    images = sums[: len(drawn)] - kle.kernel(centres[drawn, None] - wells) @ kriging
+    errors = images - modes[drawn] * kle.eigenvalues[picked]
+    return float(np.sqrt(len(centres) * np.mean(errors**2, axis=0)).max() / kle.eigenvalues[0])
 
 
 def true_residual(kle: hk.Expansion) -> float:
     """The largest ‖K u - λ u‖ / λ₁ among a few pairs, from SciPy's FFTs and dense simple kriging."""
     assert kle.kernel is not None
     grid = kle.grid
+    if isinstance(grid, hk.Mesh):
+        return _residual_on_a_mesh(kle)
     product = scipy_product(kle.grid, kle.kernel)
     data = kle.data
     if data:
@@ -35,7 +61,7 @@ def true_residual(kle: hk.Expansion) -> float:
         cells = np.searchsorted(np.flatnonzero(grid.mask), np.ravel_multi_index(tuple(places.T), grid.shape))
         system = kle.kernel((places[:, None] - places) * grid.spacing) + np.diag(data.error**2)
     residuals = []
-    for k in {0, kle.n_modes - 1, *np.argsort(kle.info.residuals)[-4:].tolist()}:
+    for k in _checked_modes(kle):
         u = kle.mode(k)[grid.mask]
         image = product(u)
         if data:

@@ -171,7 +171,7 @@ def test_a_coarse_basis_gives_the_same_field(eager, monkeypatch):
     with h5py.File("kle.h5") as file:
         assert file["compact/basis"].attrs["kind"] == "coarse"
     run("pest kle.h5 -n 1 --field k.npy --out .")
-    assert SLOW not in run(command())
+    assert_quick(command())
     assert_field(kle)
 
 

@@ -67,8 +67,7 @@ def test_the_basis_and_its_product_against_dense_algebra(case, threads):
     expected = c.reshape(3, -1) @ phi.T @ matrix.dense(Team()) @ phi
     np.testing.assert_allclose(product.reshape(3, -1), expected, atol=1e-13 * grid.n_active)
     f = phi[mask.ravel()] * scale[:, None]
-    lifted = np.empty(len(scale))
-    basis.lift(c[0], lifted, basis.room())
+    lifted = basis.lift(c[0])
     np.testing.assert_allclose(lifted, f @ c[0].ravel(), atol=1e-13)
     np.testing.assert_allclose(basis.restrict(lifted), lifted @ f, atol=1e-13)
     np.testing.assert_allclose(scipy.linalg.block_diag(*(basis.roots @ basis.roots.mT)), f.T @ f, atol=1e-13)
@@ -227,6 +226,6 @@ def test_the_sketch_finds_one_bad_pair_among_many():
     operator = normalised(hk.Grid(300), hk.Exponential(0.1))[0].operator(Team())
     rows[37] += 1.2e-6 / (values[-63] - values[0]) * vectors[:, 0]
     context = Context(Accuracy(1e-6, 1.0), Team())
-    bounds = verification.residual_bounds(rows, values[-100:], 1e-6, operator, context)
+    bounds = verification.residual_bounds(rows, values[-100:], 1e-6, operator, context, 6)
     assert np.flatnonzero(bounds > 1e-6).tolist() == [37] and math.isclose(bounds[37], 1.2e-6, rel_tol=1e-3)
     assert context.tally.products == 7

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hpc_kle import runtime
+from hpc_kle.eigen.coarse.mesh_tiles import MeshTiles
 from hpc_kle.eigen.coarse.tiles import TileBasis, Tiling
 from hpc_kle.modes import Basis
 
@@ -13,7 +14,7 @@ from hpc_kle.modes import Basis
 class Tiled(NamedTuple):
     """One zone's polynomials. They fill the `cells` of a long vector and the `places` of a short one."""
 
-    tiles: TileBasis
+    tiles: TileBasis | MeshTiles
     cells: np.ndarray | slice
     places: slice
 
@@ -26,8 +27,18 @@ class Rests(NamedTuple):
     rows: np.ndarray
     sizes: np.ndarray
 
+    def add_to(self, fields: np.ndarray, weights: np.ndarray) -> None:
+        """fields += weights Q, without compiled code, which a forward run does not load."""
+        row = cell = value = 0
+        for height, width in self.sizes.tolist():
+            block = self.values[value : value + height * width].reshape(height, width)
+            fields[:, self.cells[cell : cell + width]] += weights[:, self.rows[row : row + height]] @ block
+            row += height
+            cell += width
+            value += block.size
 
-def tiled_zones(bases: Sequence[TileBasis], members: Sequence[np.ndarray | slice]) -> list[Tiled]:
+
+def tiled_zones(bases: Sequence[TileBasis | MeshTiles], members: Sequence[np.ndarray | slice]) -> list[Tiled]:
     """The zones, with their coefficients one after another."""
     ends = np.cumsum([tiles.shape[0] * tiles.shape[1] for tiles in bases]).tolist()
     return list(map(Tiled, bases, members, map(slice, [0, *ends], ends)))
@@ -52,17 +63,18 @@ class CoarseBasis(Basis):
         return self.drift.shape[1], self.tiled + self.count + len(self.drift)
 
     def add_to(self, fields: np.ndarray, weights: np.ndarray, *, repeatable: bool = False) -> None:
-        rooms = [(tiles.room(), np.empty(len(tiles.cells))) for tiles, _, _ in self.zones]
-        for field, short in zip(fields, np.require(weights, float, ["C", "W"]), strict=True):
-            fixed = field[self.exact]
-            for (tiles, cells, places), (box, lifted) in zip(self.zones, rooms, strict=True):
-                tiles.lift(short[places], lifted, box)
-                field[cells] += lifted
-            if self.rests:
+        weights = np.require(weights, float, ["C", "W"])
+        fixed = fields[:, self.exact]
+        for field, short in zip(fields, weights, strict=True):
+            for tiles, cells, places in self.zones:
+                field[cells] += tiles.lift(short[places])
+            if self.rests and repeatable:
                 runtime.blocks.block_products(field, short[self.tiled :], *self.rests, True)
             for weight, rest in zip(short[self.tiled + self.count :], self.drift, strict=True):
                 field += weight * rest
-            field[self.exact] = fixed
+        if self.rests and not repeatable:
+            self.rests.add_to(fields, weights[:, self.tiled :])
+        fields[:, self.exact] = fixed
 
     def project(self, fields: np.ndarray, *, repeatable: bool = False) -> np.ndarray:
         out = np.zeros((len(fields), self.shape[1]))
@@ -79,7 +91,7 @@ class CoarseBasis(Basis):
     def stored(self) -> dict[str, Any]:
         stored: dict[str, Any] = {"kind": "coarse", "size": self.shape[0], "data": self.count}
         for number, (tiles, cells, _) in enumerate(self.zones):
-            zone = {"mask": tiles.mask, "kept": tiles.tiling.kept, "scale": tiles.scale}
+            zone = {**tiles.stored(), "kept": tiles.tiling.kept, "scale": tiles.scale}
             zone |= {f"polynomials_{axis}": lines for axis, lines in enumerate(tiles.bases)}
             stored[f"zone_{number}"] = zone | {"cells": None if isinstance(cells, slice) else cells}
         if self.rests:
@@ -89,13 +101,19 @@ class CoarseBasis(Basis):
     @classmethod
     def restored(cls, stored: Mapping[str, Any]) -> Self:
         """The basis that gave these values from `stored`."""
-        bases: list[TileBasis] = []
+        bases: list[TileBasis | MeshTiles] = []
         members = []
         while (zone := stored.get(f"zone_{len(bases)}")) is not None:
-            mask = zone["mask"]
-            lines = [zone[f"polynomials_{axis}"] for axis in range(mask.ndim)]
-            tiling = Tiling(mask.shape, tuple(map(len, lines)), zone["kept"])
-            bases.append(TileBasis(tiling, mask, zone.get("scale"), lines))
+            kept = zone["kept"]
+            lines = [zone[f"polynomials_{axis}"] for axis in range(kept.ndim)]
+            shape = zone["mask"].shape if "mask" in zone else tuple(map(int, zone["shape"]))
+            tiling = Tiling(shape, tuple(map(len, lines)), kept)
+            if "mask" in zone:
+                bases.append(TileBasis(tiling, zone["mask"], zone.get("scale"), lines))
+            else:
+                bases.append(
+                    MeshTiles(tiling, zone["places"], bool(zone["layered"]), zone.get("scale"), lines)
+                )
             members.append(zone.get("cells", slice(None)))
         basis = cls(int(stored["size"]), tiled_zones(bases, members))
         if "rests" in stored:

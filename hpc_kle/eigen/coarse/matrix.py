@@ -8,24 +8,24 @@ With any root X' X = V V', the small matrix V' J V + shift · I has the same eig
 gives the long one as a multiple of X J V y. So no long vector needs to be formed or orthogonalised.
 """
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import scipy
 
 from hpc_kle import runtime
 from hpc_kle.eigen.coarse.basis import CoarseBasis, Rests, Tiled, tiled_zones
-from hpc_kle.eigen.coarse.columns import Columns
-from hpc_kle.eigen.coarse.tile_product import TileProduct
-from hpc_kle.eigen.coarse.tiles import TileBasis, Tiling
+from hpc_kle.eigen.coarse.tiles import Tiling
+from hpc_kle.eigen.coarse.zones import CoarseZone, common_nugget
 from hpc_kle.eigen.routes import UnresolvedError
-from hpc_kle.operator.composite import Weighted, Zoned, stationary_parts
+from hpc_kle.operator.composite import unweighted
 from hpc_kle.operator.conditioned import Conditioned
 from hpc_kle.operator.kriging import Kriging
 from hpc_kle.operator.matrix import Matrix, Operator
-from hpc_kle.operator.toeplitz.matrix import Toeplitz
 from hpc_kle.runtime.resources import ALWAYS_FITS, available_memory
 from hpc_kle.runtime.team import Team
 
@@ -34,24 +34,9 @@ _CHUNK = 2**21  # entries of a temporary array
 _RIDGE = 1e-3  # of the largest entry in a tile's Gram matrix; chosen by trial
 
 
-def parts_of(matrix: Matrix) -> list[Weighted]:
-    """The stationary parts of a matrix, which may be a kernel's own."""
-    return [Weighted(matrix, 1.0, 0.0)] if isinstance(matrix, Toeplitz) else stationary_parts(matrix)
-
-
-def common_nugget(parts: Sequence[Weighted]) -> float:
-    """The nugget that all parts share. It only shifts the eigenvalues, so the basis need not resolve it."""
-    return min(part.nugget if part.scale is None else 0.0 for part in parts)
-
-
 def _by_tile(zone: Tiled, rows: np.ndarray) -> np.ndarray:
     """A zone's entries of short rows, as a view (tiles, rows, polynomials)."""
     return rows[:, zone.places].reshape(len(rows), *zone.tiles.shape).swapaxes(0, 1)
-
-
-def _table(part: Weighted, nugget: float) -> Toeplitz:
-    assert isinstance(part.inner, Toeplitz)
-    return part.inner if (part.unit, nugget) == (1, 0) else part.inner.with_nugget(part.unit, nugget)
 
 
 def _root(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -74,38 +59,46 @@ class Coarse(Matrix):
     """
 
     def __init__(
-        self, matrix: Matrix, tilings: Sequence[Tiling], seconds: float, team: Team, allowed: float = 0.0
+        self,
+        matrix: Matrix,
+        zones: Sequence[CoarseZone],
+        tilings: Sequence[Tiling],
+        seconds: float,
+        team: Team,
+        allowed: float = 0.0,
     ) -> None:
-        self.made_of = parts = parts_of(matrix)
+        self.made_of = [zone.part for zone in zones]
         self.seconds = seconds
         self.removed = matrix.removed
-        self.shift = common_nugget(parts)
-        prior = matrix.prior if isinstance(matrix, Conditioned) else matrix
-        members: Sequence[Any] = prior.members if isinstance(prior, Zoned) else [slice(None)]
-        bases = []
-        self._products = []
-        for part, tiling in zip(parts, tilings, strict=True):
-            table = _table(part, part.nugget - self.shift)
-            bases.append(TileBasis(tiling, table.mask, part.scale))
-            self._products.append(TileProduct(table, tiling, bases[-1].used, team))
-        self.basis = CoarseBasis(matrix.size, tiled_zones(bases, members))
+        self.shift = common_nugget(zones)
+        bases = [zone.tiles(tiling) for zone, tiling in zip(zones, tilings, strict=True)]
+        self._products = [
+            zone.product(tiles, self.shift, team) for zone, tiles in zip(zones, bases, strict=True)
+        ]
+        self.basis = CoarseBasis(matrix.size, tiled_zones(bases, [zone.cells for zone in zones]))
         self._tiled = self.basis.tiled
-        self.trace = prior.trace
+        self._roots = [tiles.roots for tiles in bases]
+        self._prior_trace = sum(
+            (zone.part.unit + zone.part.nugget) * float(zone.squares.sum()) for zone in zones
+        )
         self._kriging: Kriging | None = None
         self._at_exact = scipy.sparse.csr_array((0, self._tiled))
-        if isinstance(matrix, Conditioned):
-            self._add_data(matrix, parts, allowed)
+        if isinstance(conditioned := unweighted(matrix), Conditioned):
+            functions = conditioned.drift_functions()
+            functions *= 1.0 if matrix.roots is None else matrix.roots
+            self._add_data(conditioned, functions, zones, allowed)
         self.size = self.basis.shape[1]
 
     @property
     def least_block(self) -> int:
         return _BATCH if self.removed * self.size > 8 * _CHUNK else 1  # each product reads A twice
 
-    def _add_data(self, matrix: Conditioned, parts: list[Weighted], allowed: float) -> None:
-        """Extend the basis by the data's rests, and find A, T, R and the trace."""
+    def _add_data(
+        self, matrix: Conditioned, functions: np.ndarray, zones: Sequence[CoarseZone], allowed: float
+    ) -> None:
+        """Extend the basis by the data's rests, and find A, T and R."""
         basis = self.basis
         kriging = matrix.kriging
-        functions = matrix.drift_functions()
         count = len(kriging.cells)
         total = len(kriging.cells) + len(functions)
 
@@ -116,7 +109,7 @@ class Coarse(Matrix):
         drift = functions - basis.lift(self._fitted[count:])
         drift_along = self.solved(basis.project(drift))
 
-        along = self._add_rests(parts, kriging.cells, allowed, gram)
+        along = self._add_rests(zones, kriging.cells, allowed, gram)
         basis.drift = drift
         basis.count = count
         gram[count:] = basis.project(drift)[:, self._tiled :]
@@ -131,13 +124,20 @@ class Coarse(Matrix):
         self._at_exact = self._rows_of_basis(matrix.observations.exact_cells)
         basis.exact = matrix.observations.exact_cells
 
-        # The trace of Y' M Y is the sum of h' M h over the columns h of Y's short form, [A W + T, R].
+    @cached_property
+    def trace(self) -> float:  # type: ignore[override]
+        """The trace of the covariance.
+
+        That of Y' M Y is the sum of h' M h over the columns h of Y's short form, [A W + T, R].
+        """
+        if not self._kriging:
+            return self._prior_trace
         short = self._fitted.copy()
         self._times_roots(short, transposed=True)
         entries = self._along.tocoo()
         short[entries.row, entries.col] += entries.data
-        for columns in (*np.array_split(short, short.size // _CHUNK + 1, axis=1), self._rest_root):
-            self.trace += float(kriging.variance_change(columns.T).sum())
+        parts = (*np.array_split(short, short.size // _CHUNK + 1, axis=1), self._rest_root)
+        return self._prior_trace + sum(float(self._kriging.variance_change(part.T).sum()) for part in parts)
 
     def _damped_fit(self, functions: np.ndarray) -> np.ndarray:
         """The coefficients of a least-squares fit to each row, with a ridge on the cut tiles.
@@ -155,15 +155,15 @@ class Coarse(Matrix):
             x[cut] = np.linalg.solve(grams, x[cut].mT).mT
         return rows
 
-    def _add_rests(self, parts: list[Weighted], cells: np.ndarray, allowed: float, gram: np.ndarray) -> Any:
+    def _add_rests(
+        self, zones: Sequence[CoarseZone], cells: np.ndarray, allowed: float, gram: np.ndarray
+    ) -> Any:
         """Fit the columns at these cells, and keep their rests Q. Add Q Q' to `gram`, and return T."""
         planned = []
-        for zone, part in zip(self.basis.zones, parts, strict=True):
+        for zone, part in zip(self.basis.zones, zones, strict=True):
             members = np.arange(self.basis.shape[0])[zone.cells]
             if (rows := np.flatnonzero(np.isin(cells, members))).size:
-                columns = Columns(
-                    _table(part, part.nugget), zone.tiles, np.searchsorted(members, cells[rows])
-                )
+                columns = part.columns(zone.tiles, np.searchsorted(members, cells[rows]))
                 columns.fit(fitted := self._fitted[:, zone.places], rows)
                 planned.append((zone, members, columns, (fitted, rows, columns.near(fitted, rows, allowed))))
         entries = sum(columns.entries(arguments[2]) for *_, columns, arguments in planned)
@@ -223,10 +223,9 @@ class Coarse(Matrix):
 
     def _times_roots(self, rows: np.ndarray, *, transposed: bool = False) -> None:
         """W y or W' y for each row y, in place."""
-        for zone in self.basis.zones:
+        for zone, roots in zip(self.basis.zones, self._roots, strict=True):
             x = _by_tile(zone, rows)
-            cut = zone.tiles.cut
-            roots = zone.tiles.roots
+            cut = zone.tiles.cut if len(roots) < len(x) else slice(None)
             x[cut] = x[cut] @ (roots if transposed else roots.mT)
 
     def solved(self, rows: np.ndarray, *, transposed: bool = False) -> np.ndarray:
@@ -241,12 +240,13 @@ class Coarse(Matrix):
     def _middle(self, rows: np.ndarray) -> np.ndarray:
         """J x for each row x, in place."""
         tiled = self._tiled
-        few = len(rows) <= 2 * _BATCH
+        few = len(rows) <= 2 * _BATCH and rows.dtype == float
+        batch = _BATCH if few else 4 * _BATCH
         if self._kriging:
             fitted = self._fitted
-            dots = runtime.blocks.inner(rows, fitted, 0, tiled) if few else rows[:, :tiled] @ fitted.T
+            dots = runtime.blocks.inner(rows, fitted, 0, tiled) if few else (fitted @ rows[:, :tiled].T).T
             rows[:, tiled:] = self._kriging.update(dots + rows[:, tiled:])
-        for some in (slice(first, first + _BATCH) for first in range(0, len(rows), _BATCH)):
+        for some in (slice(first, first + batch) for first in range(0, len(rows), batch)):
             for zone, product in zip(self.basis.zones, self._products, strict=True):
                 x = _by_tile(zone, rows[some])
                 x[...] = product(x)
@@ -274,6 +274,16 @@ class Coarse(Matrix):
             out[:, :tiled] += (self._along_transposed @ coefficients[:, tiled:].T).T
             out[:, tiled:] = coefficients[:, tiled:] @ self._rest_root
         return out
+
+    def in_single_precision(self) -> Self:
+        """A copy without the shift, for products with rows in single precision."""
+        single = copy.copy(self)
+        single.shift = 0.0
+        single._products = [product.in_single_precision() for product in self._products]
+        single._roots = [roots.astype(np.float32) for roots in self._roots]
+        for name in ("_fitted", "_along", "_along_transposed", "_rest_root") if self._kriging else ():
+            setattr(single, name, getattr(self, name).astype(np.float32))
+        return single
 
     def operator(self, team: Team) -> Operator:
         return self

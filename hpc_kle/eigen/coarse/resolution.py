@@ -26,6 +26,7 @@ _SAMPLED_SIDE = 256  # a longer tile responds to waves as one of this many cells
 # These were fitted by hand, so that predicted residuals lie near measured ones.
 _EDGE_FACTOR = (1.0, 1.15, 0.4)  # the largest residual over the predicted one, by dimension
 _OWN_FACTOR = 0.02  # the same for the square of the error at the modes' own frequencies
+_CROWDED = 4  # So many data for each mode push the modes to the edge, which doubles the factor for 3-D.
 _UNSEEN = 8  # what the basis misses must be this many times smaller than the last eigenvalue
 
 
@@ -74,9 +75,14 @@ def _shares(cells: int, side: int, most: int) -> np.ndarray:
 
 
 class Spectra:
-    """What is needed of a kernel's matrix, times `weights` on both sides, to predict residuals."""
+    """What is needed of a kernel's matrix, times `weights` on both sides, to predict residuals.
 
-    def __init__(self, matrix: Toeplitz, weights: np.ndarray | None, tol: float) -> None:
+    Along the first `between` axes, the polynomials will also be used between the cells' centres. They are
+    accurate there only if a tile has clearly fewer of them than it has cells.
+    """
+
+    def __init__(self, matrix: Toeplitz, weights: np.ndarray | None, tol: float, between: int = 0) -> None:
+        self._between = between
         self.matrix = matrix
         shape = matrix.shape
         density = spectral_density(matrix, tol)
@@ -87,6 +93,11 @@ class Spectra:
         lengths = [scipy.fft.next_fast_len(n + 2, real=True) for n in shape]
         box[matrix.mask] = 1 if weights is None else weights / weights.max()
         power = np.square(np.abs(scipy.fft.rfftn(box, lengths)))
+        for axis in range(
+            between
+        ):  # A mesh's weights were spread by cubic B-splines, which damp short waves.
+            frequencies = np.fft.fftfreq(lengths[axis])[: power.shape[axis]]
+            np.moveaxis(power, axis, -1)[...] /= np.sinc(frequencies) ** 8
         self._power = _pooled(power, lengths, shape, np.add).astype(float)
         self._power /= self._power.sum()
         self._fill = matrix.size / matrix.mask.size
@@ -102,6 +113,7 @@ class Spectra:
         residual: float,
         last: float,
         nugget: float,
+        crowding: float,
         products: float,
         per_unknown: float,
         per_cell: float = 0.0,
@@ -109,13 +121,15 @@ class Spectra:
         """The quickest tiling that should keep the modes down to the eigenvalue `last` within `residual`.
 
         That time is for so many `products`, with `per_unknown` seconds more for each unknown, and `per_cell`
-        for each cell of one tile.
+        for each cell of one tile. `crowding` is the number of data for each mode.
         """
         shape = self.matrix.shape
         density = self._density + nugget
         # Each band's squared error if it were missed entirely, as a share of what is allowed. The causes are
         # the modes' edges, their own frequencies, and an eigenvalue that the basis does not see.
-        errors = (_EDGE_FACTOR[len(shape) - 1] * density / residual) ** 2 * self._power
+        edge = _EDGE_FACTOR[(self._between or len(shape)) - 1]
+        edge = max(edge, _EDGE_FACTOR[-1] * (1 + min(1.0, crowding / _CROWDED)))
+        errors = (edge * density / residual) ** 2 * self._power
         wanted = self._widths * (self._density > last)
         errors += (
             _OWN_FACTOR * (np.minimum(self._density, 2 * last) / residual) ** 2 * wanted / (wanted.sum() or 1)
@@ -153,8 +167,11 @@ class Spectra:
     def _choice(self, sides: tuple[int, ...], errors: np.ndarray) -> Choice | None:
         """The fewest polynomials on such tiles that miss no more than is allowed."""
         shape = self.matrix.shape
-        for n, side in zip(shape, sides, strict=True):
-            errors = np.tensordot(errors, _shares(n, side, _MOST_DEGREES[len(shape) - 1]), (0, 0))
+        for axis, (n, side) in enumerate(zip(shape, sides, strict=True)):
+            most = _MOST_DEGREES[len(shape) - 1]
+            if axis < self._between and not (most := min(most, side // 2, int(2 * side**0.5))):
+                return None
+            errors = np.tensordot(errors, _shares(n, side, most), (0, 0))
         inside = errors[(slice(-1),) * errors.ndim].copy()
         errors[(slice(-1),) * errors.ndim] = 0
         order = np.argsort(inside, axis=None)

@@ -9,8 +9,10 @@ Where the kernel is even along each axis, the same holds axis by axis. Each axis
 imaginary part of its own, and only frequencies from 0 up: the matrices are fewer, and each serves more parts.
 """
 
+import copy
 import math
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 import scipy
@@ -38,18 +40,21 @@ def continued(lines: np.ndarray, more: int, side: int) -> np.ndarray:
     return powers[known:] @ np.linalg.pinv(powers[:known]) @ lines[-known:]
 
 
-def _windows(table: np.ndarray, cells: int, side: int, offsets: range) -> np.ndarray:
-    """The first axis as (offset, displacement, rest): for each offset between tiles, its displacements."""
+def _windows(table: np.ndarray, cells: int, side: int, span: int, offsets: range) -> np.ndarray:
+    """The first axis as (offset, displacement, rest): for each offset between tiles, its displacements.
+
+    Those are between functions that each `span` so many cells, about a tile of this `side`.
+    """
     lines = table.reshape(len(table), -1)
-    needed = offsets.stop * side - 1
+    needed = (offsets.stop - 1) * side + span - 1
     signed = len(lines) > cells
     more = needed + 1 - cells
     if more > 0:
         before = continued(lines[::-1], more, side)[::-1] if signed else lines[:0]
         lines = np.concatenate([before, lines, continued(lines, more, side)])
-    lags = np.arange((offsets.start - 1) * side + 1, needed + 1)
+    lags = np.arange(offsets.start * side - span + 1, needed + 1)
     lines = lines[lags + len(lines) // 2 if signed else np.abs(lags)]
-    return sliding_window_view(lines, 2 * side - 1, axis=0)[::side].swapaxes(1, 2)
+    return sliding_window_view(lines, 2 * span - 1, axis=0)[::side].swapaxes(1, 2)
 
 
 def _overlaps(basis: np.ndarray) -> np.ndarray:
@@ -74,7 +79,7 @@ def _fourier(places: range, period: int, real: bool) -> np.ndarray:
 def _forward(x: np.ndarray, matrix: np.ndarray, real: bool) -> np.ndarray:
     """Transform the next axis of (frequencies, parts, rest). A new pair of parts comes first among them."""
     x = x.reshape(len(x), x.shape[1] if real else 1, matrix.shape[1], -1)
-    out = np.empty((len(x), len(matrix), x.shape[1], x.shape[3]))
+    out = np.empty((len(x), len(matrix), x.shape[1], x.shape[3]), x.dtype)
     np.matmul(matrix, x, out=out.swapaxes(1, 2))
     return out.reshape(-1, 2 * x.shape[1], x.shape[3])
 
@@ -87,13 +92,27 @@ def _back(x: np.ndarray, matrix: np.ndarray, real: bool) -> np.ndarray:
 
 
 class TileProduct:
-    """Multiplies coefficients by C."""
+    """Multiplies coefficients by C.
 
-    def __init__(self, matrix: Toeplitz, tiling: Tiling, used: np.ndarray, team: Team) -> None:
+    A function's coefficients are its sums with the tiling's polynomials, or else with the given `duals`.
+    Those have a matrix for each axis, whose rows may reach equally far into the tiles on both sides.
+    """
+
+    def __init__(
+        self,
+        matrix: Toeplitz,
+        tiling: Tiling,
+        used: np.ndarray,
+        team: Team,
+        duals: list[np.ndarray] | None = None,
+    ) -> None:
         self._tiling = tiling
         self._used = used
         self._team = team
-        periods = tiling.periods(matrix.reach)
+        self._cells = matrix.shape
+        duals = duals or tiling.bases
+        self._spans = [len(each) for each in duals]
+        periods = tiling.periods(tuple(np.add(matrix.reach, self._spans) - tiling.sides))
         even = not any(matrix.signed)
         degrees = np.argwhere(tiling.kept)
         self._steps = []
@@ -112,7 +131,7 @@ class TileProduct:
             spectra.append((spectrum, real))
         # For each pair of parts, the polynomials that are odd.
         self._odd = np.ascontiguousarray((degrees.T[::-1] if even else degrees.sum(axis=1)[None]) % 2 == 1)
-        self._overlaps = list(map(_overlaps, tiling.bases))
+        self._overlaps = list(map(_overlaps, duals))
         # The columns, one axis at a time: the distinct starts of their degrees, as (shorter start, degree).
         self._columns = []
         starts = np.zeros(len(degrees), int)
@@ -139,7 +158,9 @@ class TileProduct:
         if kept.ndim == 0:
             yield table
             return
-        windows = _windows(table, self._tiling.shape[axis], self._tiling.sides[axis], self._offsets[axis])
+        windows = _windows(
+            table, self._cells[axis], self._tiling.sides[axis], self._spans[axis], self._offsets[axis]
+        )
         starts, degrees = self._columns[axis]
         for degree, rest in enumerate(kept):
             if rest.any():
@@ -149,9 +170,16 @@ class TileProduct:
                 chosen = np.ascontiguousarray(sums[:, degrees, :, starts].T)
                 yield from self._rows(chosen.reshape(*table.shape[1:-1], len(windows), -1), axis + 1, rest)
 
+    def in_single_precision(self) -> Self:
+        """A copy for coefficients in single precision."""
+        single = copy.copy(self)
+        single._blocks = self._blocks.astype(np.float32)
+        single._steps = [(matrix.astype(np.float32), real) for matrix, real in self._steps]
+        return single
+
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
         """C c, for an array (used tiles, vectors, polynomials)."""
-        x = np.zeros((math.prod(self._tiling.counts), *coefficients.shape[1:]))
+        x = np.zeros((math.prod(self._tiling.counts), *coefficients.shape[1:]), coefficients.dtype)
         x[self._used] = coefficients
         slabs = _forward(x.reshape(1, 1, -1), *self._steps[0])
         blocks = self._blocks.reshape(len(slabs), -1, *self._blocks.shape[1:])
@@ -178,5 +206,6 @@ class TileProduct:
         return x
 
     def _turn(self, x: np.ndarray, sign: float) -> None:
+        turn_odd = runtime.blocks.turn_odd if x.dtype == float else runtime.blocks.turn_odd_single
         for pair, odd in enumerate(self._odd):
-            runtime.blocks.turn_odd(x.reshape(len(x) << pair, -1, len(odd)), odd, sign)
+            turn_odd(x.reshape(len(x) << pair, -1, len(odd)), odd, sign)

@@ -1,13 +1,12 @@
 """A coarse basis for smooth vectors: orthonormal polynomials on the tiles of a box."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
+from typing import Any
 
 import numpy as np
-
-from hpc_kle import runtime
 
 _CACHED = 2**15  # cells that are lifted at a time
 
@@ -74,7 +73,6 @@ class TileBasis:
         self.scale = scale
         self.bases = bases or tiling.bases
         self.cells = np.ravel_multi_index(np.nonzero(mask), tiling.cover)
-        self._slabs = list(self._slabs_of_tiles())
 
         weights = self._weights()
         self.used = np.flatnonzero(weights.any(axis=1))
@@ -91,16 +89,16 @@ class TileBasis:
         weights[self.cells] = 1 if self.scale is None else self.scale**2
         return by_tile(weights, self.tiling.counts, self.tiling.sides)
 
-    def _slabs_of_tiles(self) -> Iterator[tuple[slice, np.ndarray, int]]:
-        """Ranges of tiles along the first axis, with their runs of active cells and the count before them."""
-        count = self.tiling.counts[0]
-        each = math.prod(self.tiling.cover) // count
-        for first in range(0, count, step := _CACHED // each + 1):
-            start, stop = np.searchsorted(self.cells, [first * each, (first + step) * each])
-            if (cells := self.cells[start:stop] - first * each).size:
-                breaks = np.flatnonzero(np.diff(cells) > 1)
-                runs = np.column_stack([cells[np.append(0, breaks + 1)], cells[np.append(breaks, -1)] + 1])
-                yield slice(first, first + step), runs, int(start)
+    def stored(self) -> dict[str, Any]:
+        """What a file holds beside the polynomials."""
+        return {"mask": self.mask}
+
+    @cached_property
+    def _active(self) -> np.ndarray:
+        """Which cells are active, with a row for each place of a tile along the first axis."""
+        active = np.zeros(math.prod(self.tiling.cover), bool)
+        active[self.cells] = True
+        return active.reshape(self.tiling.counts[0], -1)
 
     @cached_property
     def roots(self) -> np.ndarray:
@@ -119,14 +117,11 @@ class TileBasis:
                 grams = np.tensordot(
                     grams, (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1), (1, 0)
                 )
-            grams = grams.reshape(len(grams), -1)[:, pairs]
-            # A tile with few active cells has a singular matrix. A tiny multiple of I makes it definite.
-            floor = 2e-16 * len(pairs) * np.einsum("tii->ti", grams).max(axis=1)
-            roots[some] = np.linalg.cholesky(grams + floor[:, None, None] * np.eye(len(pairs)))
+            roots[some] = gram_roots(grams.reshape(len(grams), -1)[:, pairs])
         return roots
 
-    def lift(self, coefficients: np.ndarray, out: np.ndarray, box: np.ndarray) -> None:
-        """out = F c, for one vector. `box` is room for the tiles' cells."""
+    def lift(self, coefficients: np.ndarray) -> np.ndarray:
+        """F c, for one vector."""
         x = np.zeros(math.prod(self._spread))
         x[self._places] = coefficients.ravel()
         after = 1
@@ -141,17 +136,19 @@ class TileBasis:
         # The first axis comes last, a few tiles at a time, so that their cells are gathered from the cache.
         x = x.reshape(self.tiling.counts[0], -1, after)
         basis = self.bases[0]
-        for tiles, runs, done in self._slabs:
-            cells = box[: len(x[tiles]) * len(basis) * after]
-            np.matmul(basis, x[tiles], out=cells.reshape(-1, len(basis), after))
-            runtime.blocks.gather_runs(cells, runs, out[done:])
-        if self.scale is not None:
-            out *= self.scale
+        out = np.empty(len(self.cells))
+        step = _CACHED // self._active.shape[1] + 1
+        done = 0
+        for tiles in (slice(first, first + step) for first in range(0, len(x), step)):
+            values = (basis @ x[tiles]).ravel()[self._active[tiles].ravel()]
+            out[done : done + len(values)] = values
+            done += len(values)
+        return out if self.scale is None else np.multiply(out, self.scale, out=out)
 
     def restrict(self, vector: np.ndarray) -> np.ndarray:
         """F' v, for one vector."""
-        box = self.room()
-        box[self.cells] = vector if self.scale is None else vector * self.scale
+        box = np.zeros(self._active.size)
+        box[self._active.ravel()] = vector if self.scale is None else vector * self.scale
         return self.coefficients(box.reshape(self.tiling.cover))
 
     def coefficients(self, box: np.ndarray) -> np.ndarray:
@@ -171,9 +168,12 @@ class TileBasis:
         factor = 1.0 if self.scale is None else self.scale[cell]
         return int(np.searchsorted(self.used, tile)) * self.shape[1], factor * values[self.tiling.kept]
 
-    def room(self) -> np.ndarray:
-        """Zeros for the cells of all the tiles."""
-        return np.zeros(math.prod(self.tiling.cover))
+
+def gram_roots(grams: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of each tile's F' F."""
+    # A tile with few active cells has a singular matrix. A tiny multiple of I makes it definite.
+    floor = 2e-16 * grams.shape[1] * np.einsum("tii->ti", grams).max(axis=1)
+    return np.linalg.cholesky(grams + floor[:, None, None] * np.eye(grams.shape[1]))
 
 
 def along_axes(x: np.ndarray, matrices: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:

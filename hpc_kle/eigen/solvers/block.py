@@ -79,7 +79,9 @@ def plan(matrix: Matrix, goal: Goal) -> Route:
         return Fallback(BlockLanczos(operator, tactics, context), plain) if tactics.partial else plain()
 
     rows = basis_rows(count, tactics.block, size, tactics.shift is not None, tactics.spare, likely=True)
-    per_vector = matrix.seconds + 2 * rates.FLOP * size * (count + 20) + rates.LANCZOS_STEP
+    per_vector = (
+        matrix.seconds + 2 * rates.FLOP * size * (count + 20 + 2 * tactics.spare) + rates.LANCZOS_STEP
+    )
     return Route(
         "block",
         start,

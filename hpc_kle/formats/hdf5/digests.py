@@ -13,7 +13,7 @@ from hpc_kle.formats.hdf5.container import Entries
 from hpc_kle.formats.hdf5.modes import COMPACT
 from hpc_kle.formats.protected import protect
 
-_MODES = ("eigenvectors", f"{COMPACT}/coefficients")
+_MODES = ("eigenvectors", f"{COMPACT}/coefficients", f"{COMPACT}/coefficients/coefficients")
 # These entries of an expansion's file are no part of its model.
 _LEFT_OUT = {"format", "format_version", "versions", "info", "residuals", "variance", "eigenvectors", COMPACT}
 _LEFT_OUT |= {"id", "params", "run", "samples", "mean", "results"}
@@ -35,7 +35,7 @@ def expansion_digest(group: h5py.Group) -> str:
     """
     entries = Entries(group)
     names = sorted(name for name in entries if name not in _LEFT_OUT and not name.startswith("geometry_"))
-    last_mode = [group[name][:, -1] for name in _MODES if name in group]
+    last_mode = [item[:, -1] for item in map(group.get, _MODES) if isinstance(item, h5py.Dataset)]
     true_cells = entries.get("geometry_digest", "")
     return values_digest(*names, *(entries[name] for name in names), true_cells, *last_mode)
 

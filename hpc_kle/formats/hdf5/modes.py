@@ -17,7 +17,7 @@ from hpc_kle.modes import CompactModes, DenseModes, Modes, ScaledBasis, ZoneBasi
 
 COMPACT = "compact"  # the name of the group
 _COMPACT_VERSION = 3
-_VERSIONS: dict[Any, int] = {"scaled": 4}  # These kinds of basis need a later format version.
+_VERSIONS: dict[Any, int] = {"scaled": 4, "mesh": 4}  # These kinds of basis need a later format version.
 _SMALLEST_CHUNK = 2**12  # Short modes share a chunk, which then holds up to this many values.
 _LARGEST_CHUNK = 2**20  # A mode with more values than this is split among several chunks.
 
@@ -84,13 +84,13 @@ def _even_part(total: int, most: int) -> int:
 
 
 def write_compact(parent: h5py.Group, name: str, stored: Mapping[str, Any], dtype: DTypeLike) -> None:
-    """Write what `Basis.stored` gave as a group. Arrays of modes get `dtype`."""
+    """Write what `Basis.stored` gave as a group. Arrays of modes get `dtype`, unless they hold less."""
     group = parent.create_group(name)
     for key, value in stored.items():
         if isinstance(value, Mapping):
             write_compact(group, key, value, dtype)
         elif isinstance(value, Modes):
-            write_array(group, key, value, dtype)
+            write_array(group, key, value, min(np.dtype(dtype), value.dtype, key=lambda each: each.itemsize))
         elif value is not None:
             write_entries(group, {key: value}, _VERSIONS.get(stored.get("kind"), _COMPACT_VERSION))
 
@@ -124,6 +124,7 @@ def _read(item: h5py.Group | h5py.Dataset, streamed: bool) -> Any:
         return ScaledBasis(_read(item["basis"], streamed), entries["factors"])
     if kind == "products":
         return ProductBasis([entries[f"axis_{axis}"] for axis in range(len(item) - 1)], entries["picks"])
-    masks = (zone["mask"] for name, zone in entries.items() if name.startswith("zone_"))
-    require_equal("the number of cells", sum(map(np.count_nonzero, masks)), entries["size"])
+    tiled = (zone for name, zone in entries.items() if name.startswith("zone_"))
+    cells = sum(np.count_nonzero(zone["mask"]) if "mask" in zone else len(zone["places"]) for zone in tiled)
+    require_equal("the number of cells", int(cells), entries["size"])
     return CoarseBasis.restored(entries)

@@ -41,15 +41,22 @@ class MeshMatrix(Matrix):
     """
 
     def __init__(
-        self, centres: np.ndarray, kernel: Kernel, tol: float, weights: np.ndarray | None = None
+        self,
+        centres: np.ndarray,
+        kernel: Kernel,
+        tol: float,
+        weights: np.ndarray | None = None,
+        *,
+        untabulated: bool = False,
     ) -> None:
-        self._centres = np.asarray(centres, dtype=float)
-        self._kernel = kernel
-        self.size = len(self._centres)
+        self.centres = np.asarray(centres, dtype=float)
+        self.kernel = kernel
+        self.size = len(self.centres)
         self._weights = np.ones(self.size) if weights is None else weights
-        self._extent = np.array([np.ptp(along) for along in self._centres.T])
+        self._extent = np.array([np.ptp(along) for along in self.centres.T])
         self.trace = float(self.size)
         self.error = 0.0
+        self.may_be_tabulated = not untabulated and bool(self._extent.any())
 
         # `tabulate` refuses what is no covariance. It is shown displacements of three sizes.
         shape = np.where(self._extent > 0, 9, 1)
@@ -77,7 +84,7 @@ class MeshMatrix(Matrix):
         axes = len(self._layers) - len(layers)
         # Each cell costs more at a tighter tolerance. It costs less among many, as each then weighs less.
         growth = (1e-6 / self._tol) ** 0.17 * min(1.0, 1e5 / self.size) ** 0.25
-        cells = self.size * len(self._kernel.terms) * growth * (_LAYERS if layers.prod() > 1 else 1.0)
+        cells = self.size * len(self.kernel.terms) * growth * (_LAYERS if layers.prod() > 1 else 1.0)
         self.seconds = _CELL_SECONDS[axes] * cells
         self.set_up = _SET_UP_PRODUCTS * self.seconds
         self.memory = min(_CELL_BYTES[axes] * cells, 8.0 * self.size**2) + _CELL_BYTES[0] * self.size
@@ -85,8 +92,8 @@ class MeshMatrix(Matrix):
     @cached_property
     def _sample(self) -> np.ndarray:
         if self.size <= _SAMPLE:
-            return self._centres
-        return self._centres[np.random.default_rng(0).integers(self.size, size=_SAMPLE)]
+            return self.centres
+        return self.centres[np.random.default_rng(0).integers(self.size, size=_SAMPLE)]
 
     @cached_property
     def _layers(self) -> np.ndarray:
@@ -104,7 +111,7 @@ class MeshMatrix(Matrix):
         bins = np.minimum(shape, np.clip(self.size ** (1 / len(shape)) // 8, 1, 16)).astype(int)
         cells = self.size * bins.prod() / np.count_nonzero(np.histogramdd(self._sample, bins.tolist())[0])
         # The other axes share the cells by their extents in the kernel's lengths. A thin one gets one cell.
-        lengths = extent * np.linalg.norm(isotropic_map(self._kernel, extent), axis=0)
+        lengths = extent * np.linalg.norm(isotropic_map(self.kernel, extent), axis=0)
         for axis in sorted(np.flatnonzero(~layered), key=lambda axis: lengths[axis]):
             free = np.isinf(shape)
             density = (cells / shape[~free].prod() / lengths[free].prod()) ** (1 / free.sum())
@@ -113,7 +120,7 @@ class MeshMatrix(Matrix):
         repeats = math.ceil(self.size / shape.prod())  # above 1 where cells coincide
         shape[0] = shape[0] * repeats
         spacing[0] = spacing[0] / repeats
-        return Untabulated(Grid(shape.astype(int), spacing=spacing), self._kernel)
+        return Untabulated(Grid(shape.astype(int), spacing=spacing), self.kernel)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -129,10 +136,10 @@ class MeshMatrix(Matrix):
         """A built-in kernel is never to blame. A user's is, if the true entries of a sample show it."""
         if self.size <= _DENSE:
             return 0.0
-        if is_built_in(self._kernel):
+        if is_built_in(self.kernel):
             return -math.inf
         spread = np.random.default_rng(0).permutation(self.size)[:_TESTED]
-        close = np.argsort(np.linalg.norm(self._centres - self._centres[spread[0]], axis=1))[: _TESTED // 4]
+        close = np.argsort(np.linalg.norm(self.centres - self.centres[spread[0]], axis=1))[: _TESTED // 4]
         cells = np.union1d(spread, close)
         values = np.linalg.eigvalsh(self.entries(cells, cells))
         if values[0] < -max(INDEFINITE, 4 * self.precision) * values[-1]:
@@ -146,13 +153,13 @@ class MeshMatrix(Matrix):
         if not self.unit:
             return (rows[:, None] == columns).astype(float)
         block = np.empty((len(rows), len(columns)))
-        here = self._centres[rows].T
+        here = self.centres[rows].T
         step = _VALUES // min(len(columns) + 1, _VALUES)
         for j in range(0, len(columns), _VALUES):
-            there = np.ascontiguousarray(self._centres[columns[j : j + _VALUES]].T)
+            there = np.ascontiguousarray(self.centres[columns[j : j + _VALUES]].T)
             for i in range(0, len(rows), step):
                 lags = [x[i : i + step, None] - y for x, y in zip(here, there, strict=True)]
-                block[i : i + step, j : j + _VALUES] = self._kernel.evaluate(lags) / self.unit
+                block[i : i + step, j : j + _VALUES] = self.kernel.evaluate(lags) / self.unit
         return block
 
     def dense(self, team: Team) -> np.ndarray:
@@ -169,7 +176,7 @@ class MeshMatrix(Matrix):
                 matrix[start:stop, :stop] = block
                 matrix[:stop, start:stop] = block.T
 
-        parts = evaluating(self._kernel, team).parts(1e-9 * self.size**2)
+        parts = evaluating(self.kernel, team).parts(1e-9 * self.size**2)
         team.share(fill, parts, parts)
         return matrix
 
@@ -185,6 +192,6 @@ class MeshMatrix(Matrix):
             whole = self._whole
             return SumOfProducts(self.size, [lambda vectors, out: np.copyto(out, vectors @ whole)])
         if not self._parts:
-            set_up = SetUp(self, self._centres, self._weights, self._kernel, self.unit, self._tol)
+            set_up = SetUp(self, self.centres, self._weights, self.kernel, self.unit, self._tol)
             self._parts, self.error = set_up.checked_parts(team)
         return SumOfProducts(self.size, [part.multiplier(team) for part in self._parts])
