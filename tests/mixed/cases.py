@@ -67,6 +67,8 @@ def _cells(rng, case):
     low, high = pick(rng, [(30, 150), *[(160, 500)] * 18, (500, 1400)])
     size = int(log_uniform(rng, 500, 1500) if case.aim == "coarse" else log_uniform(rng, low, high))
     on_grid = case.aim in ("coarse", "symmetry") or rng.random() < 0.37
+    if case.aim == "coarse":
+        on_grid = _stream(case.seed, "coarse on a grid").random() < 0.5
     case.cells = (random_cells.grid if on_grid else random_cells.mesh)(rng, size)
     case.features |= {case.cells.kind, f"{case.cells.ndim}-D {'grid' if on_grid else 'mesh'}"}
     case.features |= {"mask"} if not case.cells.mask.all() else set()
@@ -75,11 +77,12 @@ def _cells(rng, case):
 
 def _lowered(_, case):
     """Which of `internals.THRESHOLDS` are lowered. The rest stay as users have them."""
-    chances = {"compact": 0.7, "no dense root": 0.4, "unstored columns": 0.4}
+    chances = {"compact": 0.7, "no dense root": 0.4, "unstored columns": 0.4, "slow trace": 0.5}
     if not case.cells.is_grid:
         chances |= {"multipole": 0.7, "sequential": 0.7, "lattice": 0.6, "no dense term": 0.15}
+        chances |= {"coarse": 1.0, "polished": 0.3} if case.aim == "coarse" else {"coarse": 0.3}
     elif case.aim == "coarse":
-        chances |= {"coarse": 1.0, "large grid": 0.5}
+        chances |= {"coarse": 1.0, "polished": 0.3, "large grid": 0.5}
     else:
         chances |= {"coarse": 0.3, "low-rank": 0.8, "large grid": 0.5, "no Cholesky": 0.2}
     case.lowered = [name for name, chance in chances.items() if _stream(case.seed, name).random() < chance]

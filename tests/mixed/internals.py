@@ -27,9 +27,12 @@ THRESHOLDS = {
     "coarse": [
         (coarse, "_LEAST_SECONDS", 0.0),
         (coarse, "_GAIN", 0.0),
+        (coarse, "_POLISHES", False),
         (columns, "_ALL_KEPT", 0),
         *((rates, name, getattr(rates, name) / 100) for name in _TILE_RATES),
     ],
+    "polished": [(coarse, "_ROUNDS", ()), (coarse, "_POLISHES", True)],
+    "slow trace": [(conditioned, "_SLOW", 0.0)],
     "low-rank": [(lowrank, "_LEAST_CELLS", 0), (lowrank, "_THIN_PRODUCTS", 0.0)],
     "compact": [(modes, "_LEAST_COMPACT", 0)],
     "multipole": [(mesh_matrix, "_DENSE", 0)],

@@ -7,8 +7,19 @@ import pytest
 from tests.mixed import cases, cells, kernels, running
 
 # The later seeds reach what the first ones miss. `python -m tests.mixed SEED SEED` shows what one takes.
-SEEDS = (*range(40), 43, 49, 50, 52, 56, 60, 75, 93, 105, 128, 141, 168, 174, 271, 305, 556)
-ROUTES = ("coarse", "zones", "kronecker", "mirror", "low-rank", "block", "arpack", "dense")
+SEEDS = (*range(40), 43, 49, 50, 52, 56, 60, 75, 76, 85, 93, 105, 128, 141, 168, 174, 271, 305, 356, 556)
+ROUTES = (
+    "coarse",
+    "polished",
+    "single-precision block",
+    "zones",
+    "kronecker",
+    "mirror",
+    "low-rank",
+    "block",
+    "arpack",
+    "dense",
+)
 GRID_GENERATORS = ("Embedding", "CholeskyRoot", "Multiscale", "LanczosRoot", "ConditionedRoot")
 MESH_GENERATORS = ("dense term", "sequential from a lattice", "sequential from a head", "SeparableField")
 LAYOUTS = ("scattered", "cluster", "transect", "logs")
