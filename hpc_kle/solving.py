@@ -164,6 +164,7 @@ def solve(
     progress : bool or callable
         True shows the stage and the converged pairs on standard error, once the solve has taken a few
         seconds. A function is called as ``progress(stage, converged, wanted)`` in its place.
+        The expansion shows the set-up of its tail in the same way, with 0 for both numbers.
 
     Returns
     -------
@@ -215,6 +216,7 @@ def solve_model(
     info = SolveInfo(found.route, found.tally.products, found.residuals, seconds, **details)
     model = _with_kernels_kept(model)
     whole = WholeField(model, variance, request.threads)
+    whole.progress = progress
     kle = Expansion(model.grid, model.kernel, found.values, modes, found.trace, info, whole)
     _warn_if_capped(kle, request)
     if message := _beyond_structure(matrix, kle.eigenvalues):

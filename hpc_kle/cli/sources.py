@@ -121,10 +121,13 @@ class Source:
 
     def expansion(self, **truncation: Any) -> "Expansion":
         """The expansion, or its leading modes. Those are read at each use, while the file is open."""
+        from hpc_kle.expansion import whole_of
         from hpc_kle.formats.hdf5.expansion import read_expansion
 
         group = self._group if self.cases else self._files.enter_context(reading(self.path, "expansion"))
         kle = read_expansion(group, streamed=True)
+        if whole := whole_of(kle):
+            whole.progress = True
         vars(self).setdefault("grid", kle.grid)  # this spares reading it again
         return kle.truncate(**truncation) if truncation else kle
 

@@ -13,12 +13,14 @@ class Generator(ABC):
 
     `error` is the largest error in the covariance of two cells, and `promise` is the largest error that users
     have been told to expect. If the chosen generator has a `warning`, it is shown to the user.
+    `kriged_error` is the error after simple kriging from the model's data, if the set-up has measured that.
     """
 
     draws: int
     error: float
     promise: float
     warning = ""
+    kriged_error = np.inf
 
     @abstractmethod
     def __call__(self, noise: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ from hpc_kle.marginal import Marginal
 from hpc_kle.model import Model
 from hpc_kle.operator.assembly import covariance
 from hpc_kle.operator.conditioned import Conditioned
+from hpc_kle.runtime.progress import Listener, reporting, tell
 from hpc_kle.runtime.resources import require_memory
 from hpc_kle.runtime.team import Team, library_threads
 
@@ -61,12 +62,15 @@ class WholeField:
 
     `variance` is that of each active cell. With data it is costly to compute, so a caller that has it
     passes it in. Pickles name this class and its two arguments, so they must stay as they are.
+
+    `progress` is that of `solve`, and shows the set-up of the tail. It is not pickled.
     """
 
     def __init__(self, model: Model, variance: np.ndarray | None = None, threads: int = 1) -> None:
         self.model = model
         self._variance = variance
         self._threads = threads
+        self.progress: bool | Listener = False
         self._in_use = threading.RLock()
         self._last_mean: tuple[Any, ...] = ()
 
@@ -95,7 +99,8 @@ class WholeField:
     @cached_property
     def _set_up(self) -> _SetUp:
         """The first way to draw that keeps the promise, or else the closest one, with a warning."""
-        with self._in_use, library_threads(1):  # more threads would change the factors' last digits
+        # More threads would change the factors' last digits.
+        with self._in_use, library_threads(1), reporting(self.progress, "setting up the tail"):
             attempts = self._attempts()
             best = next(attempts)
             # A stored kernel's error, and the jitter that it needs, must not change the way to draw, or a
@@ -137,16 +142,19 @@ class WholeField:
         if observations is None:
             yield _SetUp(max(each.error for each in chosen.values()), promise, [chosen[key] for key in keys])
             return
+        tell("kriging")
         matrix = self._conditioned
         # Far from the data, an unknown trend can add more variance than the kernel has.
         variance = np.maximum(matrix.prior.diagonal(), matrix.trend_variance)
         magnifier = Magnifier(matrix, variance)
 
         def measured() -> _SetUp:
+            tell("measuring the error after kriging")
             generators = [chosen[key] for key in keys]
             before = max(each.error for each in generators)
             drawn = partial(self._drawn_covariance, generators)
-            return _SetUp(magnifier.error(before, drawn, promise), promise, generators)
+            known = np.inf if matrix.terms.count else max(each.kriged_error for each in generators)
+            return _SetUp(magnifier.error(before, drawn, promise, known), promise, generators)
 
         yield measured()
         if matrix.size <= _MOST_DENSE:

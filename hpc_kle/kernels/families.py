@@ -12,6 +12,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 
 from hpc_kle.errors import InputError
+from hpc_kle.kernels.base import Kernel, leaves
 from hpc_kle.kernels.scaled import Scaled, angles_of, explains_keywords
 
 _CLOSED_FORMS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}  # times exp(-x)
@@ -149,6 +150,12 @@ class RationalQuadratic(Scaled):
 
     def correlation(self, r: np.ndarray) -> np.ndarray:
         return np.exp(-self.alpha * np.log1p(r * r / (2 * self.alpha)))
+
+
+def needs_bessel(kernel: Kernel) -> bool:
+    """Whether any part of the kernel is a Matérn kernel without a closed form, which is slow to evaluate."""
+    orders = {leaf.nu for leaf in leaves(kernel) if isinstance(leaf, Matern)}
+    return bool(orders - {*_CLOSED_FORMS, math.inf})
 
 
 def matern(nu: float, r: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ Each term of a sum and each factor of a product is treated by itself. It gets th
 accurate, or else the best.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -15,9 +14,9 @@ import scipy
 from numpy.polynomial import chebyshev, polynomial
 
 from hpc_kle.errors import InputError
-from hpc_kle.kernels.base import Kernel, leaves, map_leaves
+from hpc_kle.kernels.base import Kernel, map_leaves
 from hpc_kle.kernels.custom import Custom, precision
-from hpc_kle.kernels.families import Matern
+from hpc_kle.kernels.families import needs_bessel
 from hpc_kle.kernels.interpolated import Axial, Interpolated, Nested, Radial
 from hpc_kle.kernels.metric import metric
 from hpc_kle.kernels.registry import is_built_in, stored_spec
@@ -181,10 +180,7 @@ def interpolated(kernel: Kernel, centres: np.ndarray) -> Kernel:
 
 def quickened(term: Kernel, centres: np.ndarray) -> Kernel:
     """A `Radial` in place of a term that may be slow to evaluate, if it equals that term to round-off."""
-    bessel = any(
-        isinstance(leaf, Matern) and leaf.nu not in (0.5, 1.5, 2.5, math.inf) for leaf in leaves(term)
-    )
-    if isinstance(term, Interpolated) or (is_built_in(term) and not bessel):
+    if isinstance(term, Interpolated) or (is_built_in(term) and not needs_bessel(term)):
         return term
     table = _Tables(term, centres).radial()
     return table if table and _measured(table, term, centres).error <= 10 * _EXACT else term

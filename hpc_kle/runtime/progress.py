@@ -1,16 +1,19 @@
-"""Showing how far a solve has got, on standard error: one line on a terminal, and plain lines in a log."""
+"""Showing how far a solve or the set-up of a tail has got: one line on a terminal, plain lines in a log."""
 
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from hpc_kle.errors import InputError
 
 Listener = Callable[[str, int, int], None]  # takes the stage, the pairs that have converged, and those wanted
 DELAY = 3.0  # The first line is printed after this many seconds.
 LINE_GAP = 10.0  # At least this many seconds pass between two lines in a log.
+
+_TASK = ContextVar[tuple[str, Listener | None]]("task", default=("", None))
 
 
 @contextmanager
@@ -35,6 +38,26 @@ def listening(progress: bool | Listener) -> Iterator[Listener | None]:
     finally:
         ended.set()
         printer.join()
+
+
+@contextmanager
+def reporting(progress: bool | Listener, task: str) -> Iterator[None]:
+    """Show a task in the way that `progress` asks for. The code inside names its stages with `tell`."""
+    with listening(progress) as listener:
+        token = _TASK.set((task, listener))
+        try:
+            if listener:
+                listener(task, 0, 0)
+            yield
+        finally:
+            _TASK.reset(token)
+
+
+def tell(stage: str) -> None:
+    """Name the stage that the present task has reached, if anyone is listening."""
+    task, listener = _TASK.get()
+    if listener:
+        listener(f"{task}: {stage}", 0, 0)
 
 
 def _print_until(ended: threading.Event, state: list[str]) -> None:

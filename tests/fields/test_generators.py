@@ -104,8 +104,9 @@ def test_the_last_resort_is_taken_with_a_warning(monkeypatch):
     monkeypatch.setattr(roots, "_MOST_ENTRIES", 1000)
     grid = hk.Grid((7, 6))
     kernel = hk.Exponential((9.0, 0.3), angle=30, nugget=0.01)
-    with pytest.warns(hk.KLEWarning, match="thousands of FFTs"):
-        check_generator(next(iter(GridGenerators(grid, kernel))), grid, kernel)
+    generator = next(iter(GridGenerators(grid, kernel)))
+    assert "thousands of FFTs" in generator.warning
+    check_generator(generator, grid, kernel)
 
 
 def test_the_warning_blames_no_rotation_where_there_is_none(monkeypatch):

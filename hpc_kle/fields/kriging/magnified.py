@@ -23,7 +23,10 @@ _PROBES = 4  # So many random vectors show where the weights and the error are l
 _CELLS = 32  # For each of them, the weights of so many cells are computed.
 _STEPS = 3  # The search takes at most so many steps from each start.
 _MARGIN = 1.25  # The search may end at an entry that is a little smaller than the largest.
+_AMPLE = 10.0  # Weights are small if their bound is within so many promises. "Far less" is this factor too.
 _LEAST_PIVOT = 1e-9  # A dense factor ends where so little of the variance is left.
+
+_Products = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def _inverse_deviations(variance: np.ndarray) -> np.ndarray:
@@ -102,10 +105,13 @@ class Magnifier:
                     squares = float(norms.max())
         return worst, float(sums)
 
-    def error(self, before: float, drawn: Callable[[np.ndarray], np.ndarray], promise: float) -> float:
+    def error(
+        self, before: float, drawn: Callable[[np.ndarray], np.ndarray], promise: float, known: float = np.inf
+    ) -> float:
         """The error after conditioning, for draws whose error before it is at most `before`.
 
-        `drawn` multiplies a vector by the covariance that those draws really have.
+        `drawn` multiplies a vector by the covariance that those draws really have. `known` is the error after
+        conditioning, if the choice of the generator has already measured it.
         """
         # No error can grow by more than the square of the sum of the weights' sizes. Often that is enough.
         # The factor 2 allows for a cell with larger weights than were found.
@@ -114,9 +120,8 @@ class Magnifier:
         matrix = self._matrix
         cells = self._kriging.cells
         noise = matrix.observations.variances[self._kriging.kept]
-        true_products = matrix.sparse_products if matrix.approximate else _fast_products(matrix)
 
-        def times(vector: np.ndarray) -> np.ndarray:
+        def times(vector: np.ndarray, true_products: _Products) -> np.ndarray:
             """The size of the error in the conditioned draws' covariance times a vector."""
             vector = vector * self._inverse
             dots, wanted = true_products(vector)
@@ -126,11 +131,24 @@ class Magnifier:
             found -= self._estimate(found[cells] - noise * weights)
             return np.abs(found - wanted) * self._inverse
 
+        # Small weights cannot magnify much, so the search is spared in two cases. One is that the error is
+        # known. The other is that `before` is well within the promise, and that a sum of a few columns errs
+        # far less than that. They belong to the cell with the largest weights, and to cells far apart.
+        if bound <= _AMPLE * promise:
+            if max(before, _MARGIN * known) <= promise:
+                return max(before, _MARGIN * known)
+            if 2 * before <= promise and not matrix.approximate:
+                some = np.zeros(matrix.size)
+                some[[self._worst, 0, matrix.size // 3, -1]] = 1
+                if _AMPLE * times(some, matrix.sparse_products).max() <= before:
+                    return before
+
+        products = matrix.sparse_products if matrix.approximate else _fast_products(matrix)
         vectors = probes(_PROBES, matrix.size)[1:]
         if matrix.approximate:  # these products are summed directly, which is quick only for a few cells
             sizes = np.abs(vectors)
             vectors *= sizes >= np.sort(sizes, axis=1)[:, -min(_CELLS, matrix.size), None]
-        starts = [self._worst, *(int(times(vector).argmax()) for vector in vectors)]
+        starts = [self._worst, *(int(times(vector, products).argmax()) for vector in vectors)]
         largest = 0.0
         seen = set()
         for cell in starts:
@@ -138,7 +156,7 @@ class Magnifier:
                 if cell in seen:
                     break
                 seen.add(cell)
-                column = times(np.eye(1, matrix.size, cell)[0])
+                column = times(np.eye(1, matrix.size, cell)[0], products)
                 cell = int(column.argmax())
                 largest = max(largest, float(column.max()))
         if (
@@ -148,7 +166,7 @@ class Magnifier:
         return max(before, _MARGIN * largest)
 
 
-def _fast_products(matrix: Conditioned) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+def _fast_products(matrix: Conditioned) -> _Products:
     """A function like `Conditioned.sparse_products`, for any vector. It uses the matrix's own products."""
     product = matrix.operator(Team())
 

@@ -6,8 +6,8 @@ order of the candidates must never change.
 
 import itertools
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from hpc_kle.fields.on_grid.embedding import (
     SPLIT,
     Axis,
     Embedding,
+    Table,
     fast_period,
 )
 from hpc_kle.fields.on_grid.mixtures import stand_in
@@ -32,8 +33,9 @@ from hpc_kle.kernels.base import Kernel
 from hpc_kle.kernels.custom import precision
 from hpc_kle.kernels.registry import from_spec, is_built_in, stored_spec
 from hpc_kle.kernels.tabulated import Tabulated
-from hpc_kle.operator.toeplitz.lags import is_aligned, lag_table
+from hpc_kle.operator.toeplitz.lags import even_axes, is_aligned, lag_lines, lag_table
 from hpc_kle.operator.toeplitz.matrix import Toeplitz, tabulate
+from hpc_kle.runtime.progress import tell
 from hpc_kle.runtime.resources import require_memory
 
 # The promise to users: the largest error in the covariance of two cells, as a share of the variance.
@@ -49,6 +51,9 @@ _FEW_ENTRIES = 2**20  # An embedding with fewer numbers than this is not tried o
 _SLICE_MARGIN = 4  # A slice rules out an embedding only if its error is this many times the allowed one.
 _TOLERANCES = (2e-8, 1e-12, 1e-18)  # These are the errors allowed in each piece of the three multiscale sums.
 _LEAST_PIVOT = 4e-15  # The most accurate Cholesky factor ends when this share of the variance is left.
+# A table of more lags than this is halved, which saves half of the work. That changes the round-off, which a
+# split axis magnifies to 1e-7 or 1e-6 of a field, as another processor does. So small tables stay whole.
+_MANY_LAGS = 2**22
 
 # Embeddings and the Lanczos root give way to a multiscale sum only beyond the limits below. A seed's fields
 # depend on these limits too.
@@ -69,7 +74,8 @@ def _entries(axes: list[Axis]) -> int:
 def _profiles(table: np.ndarray, reach: list[int]) -> list[np.ndarray]:
     """For each axis, the largest |kernel| over the other axes, at the displacements 0, 1, 2 and so on."""
     others = [tuple(b for b in range(table.ndim) if b != a) for a in range(table.ndim)]
-    return [np.abs(table).max(axis=rest)[-1 - r :] for rest, r in zip(others, reach, strict=True)]
+    sizes = [np.maximum(table.max(axis=rest), -table.min(axis=rest)) for rest in others]
+    return [size[-1 - r :] for size, r in zip(sizes, reach, strict=True)]
 
 
 class GridGenerators(Generators):
@@ -148,6 +154,7 @@ class GridGenerators(Generators):
     def _multiscale(self, tolerance: float) -> Multiscale | None:
         if (steps := self._plan(tolerance)) is None:
             return None
+        tell("multiscale sum")
         generator = Multiscale(steps, self._mask, self._matrix(), self._most_error)
         return generator if generator.error <= self._most_error else None
 
@@ -181,18 +188,35 @@ class GridGenerators(Generators):
     def _embedding(self, axes: list[Axis], jitter: float = JITTER) -> Embedding | None:
         """The embedding with these axes, if it is accurate enough."""
         # The factors below are bytes for each number. They roughly count the copies that exist at once.
-        lags = math.prod(axis.reach + 1 for axis in axes) if is_aligned(self._kernel) else _lags(axes)
+        aligned = is_aligned(self._kernel)
+        lags = math.prod(axis.reach + 1 for axis in axes) if aligned else _lags(axes)
         points = math.prod(axis.period or axis.cells for axis in axes)
-        tabulating = (12 if is_built_in(self._kernel) else 24) * lags
-        need = max(tabulating, 4 * lags + 10 * _entries(axes) + 20 * points)
+        held, treating = (1, 12 if aligned else 3) if is_built_in(self._kernel) else (4, 24)
+        need = max(treating * lags, held * lags + 10 * _entries(axes) + 16 * points)
         require_memory(need, "Drawing the tail", "Use a coarser grid")
-        if (table := self._correlations([axis.reach for axis in axes])) is None:
+        long = [a for a, axis in enumerate(axes) if axis.cells > 1] or [0]
+        tell(f"embedding in {points:,} points")
+        if (table := self._table(axes, long)) is None:
             return None
-        long = [axis for axis in axes if axis.cells > 1] or axes[:1]
-        table = table.reshape([n for n, a in zip(table.shape, axes, strict=True) if a.cells > 1] or [1])
-        mask = self._mask.reshape([axis.cells for axis in long])
-        embedding = Embedding(table, long, mask, self._most_error, jitter)
+        mask = self._mask.reshape([axes[a].cells for a in long])
+        embedding = Embedding(table, [axes[a] for a in long], mask, self._most_error, jitter)
         return embedding if embedding.error <= self._most_error else None
+
+    def _table(self, axes: list[Axis], kept: Sequence[int]) -> Table | None:
+        """The correlations that an embedding of the `kept` axes needs, or None if the kernel fails there."""
+        reach = [axis.reach * (a in kept) for a, axis in enumerate(axes)]
+        halved = math.prod(2 * r + 1 for r in reach) > _MANY_LAGS
+        if len(kept) == 1 or not is_built_in(self._kernel):  # a user's kernel is checked as a whole
+            if (table := self._correlations(reach)) is None:
+                return None
+            table = table.reshape([table.shape[a] for a in kept])
+            return Table.of(table[..., -1 - reach[kept[-1]] :] if halved else table, halved)
+        from_zero = even_axes(self._kernel, len(axes))
+        from_zero[kept[-1]] |= halved
+        steps = zip(self._grid.spacing, reach, from_zero, strict=True)
+        lags = [h * np.arange(0 if half else -r, r + 1) for h, r, half in steps]
+        lines = partial(lag_lines, self._kernel, self.variance, lags, kept[0])
+        return Table(tuple(len(lags[a]) for a in kept), lines, halved)
 
     def _fails_on_a_slice(self, axes: list[Axis]) -> bool:
         """Whether the embedding fails already on a slice through the box, which is far cheaper to try.
@@ -205,10 +229,8 @@ class GridGenerators(Generators):
         if len(long) < 3 or _entries(axes) < _FEW_ENTRIES:
             return False
         for kept in itertools.combinations(long, 2):
-            table = self._correlations([axis.reach * (a in kept) for a, axis in enumerate(axes)])
-            if table is None:
+            if (table := self._table(axes, kept)) is None:
                 return True
-            table = table.reshape([table.shape[a] for a in kept])
             mask = np.ones((1, 1), bool)
             if Embedding(table, [axes[a] for a in kept], mask, most).error > most:
                 return True
@@ -272,7 +294,8 @@ class GridGenerators(Generators):
             return
         shape = self._mask.shape
         within = [n - 1 for n in self._mask.shape]
-        profiles = _profiles(lag_table(self._kernel, self._grid.spacing, within) / self.variance, within)
+        profiles = _profiles(lag_table(self._kernel, self._grid.spacing, within), within)
+        profiles = [profile / self.variance for profile in profiles]
         edges = [profile[-1] if len(profile) > 1 else 0.0 for profile in profiles]
 
         def plain(a: int, boxes: float = 2) -> Axis:

@@ -18,10 +18,10 @@ and counted in `error`, which bounds the covariance's error at any pair of cells
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, reduce
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -44,7 +44,7 @@ NEGLIGIBLE = 1e-10  # Below this the kernel counts as having died out.
 JITTER = 1e-9  # This is added to the diagonal, so that a singular matrix has a Cholesky factor.
 _HOPELESS = 1e-3  # The set-up is abandoned once its error is above this.
 
-_BATCH = 2**19  # This many matrix entries are factored at a time, which bounds the temporary arrays.
+_BATCH = 2**19  # This many entries are treated or factored at a time, which bounds the temporary arrays.
 
 
 class Axis(NamedTuple):
@@ -92,6 +92,25 @@ def fast_period(least: float) -> int:
     return 2 * fast_length(math.ceil(least / 2))
 
 
+class Table(NamedTuple):
+    """A table that is read a few lines at a time, so that it need never exist as a whole.
+
+    Its lines run along the first axis, and are numbered in C order over the others. `lines` gives those with
+    some numbers, as rows. An axis along which the kernel is even holds only the displacements from 0 on. If
+    the table is `halved`, so does its last axis in any case, and c(-h) = c(h) gives the rest.
+    """
+
+    shape: tuple[int, ...]
+    lines: Callable[[np.ndarray], np.ndarray]
+    halved: bool = False
+
+    @classmethod
+    def of(cls, array: np.ndarray, halved: bool = False) -> Self:
+        """The table that this array holds."""
+        flat = array.reshape(len(array), -1)
+        return cls(array.shape, lambda numbers: flat.take(numbers, axis=1).T, halved)
+
+
 class _Part(NamedTuple):
     """One axis of one piece. It is transformed if it has a `period`, and is otherwise dense on `nodes`.
 
@@ -102,6 +121,15 @@ class _Part(NamedTuple):
     period: int = 0
     nodes: int = 0
     interpolation: np.ndarray | None = None
+
+    @property
+    def opposites(self) -> np.ndarray:
+        """For each entry of a treated table along this axis, the entry of the opposite displacement."""
+        if self.period:
+            return -np.arange(self.period) % self.period
+        if self.interpolation is None:
+            return np.arange(2 * self.nodes - 1)[::-1]
+        return np.arange(self.nodes**2).reshape(self.nodes, -1).T.ravel()
 
 
 def _gain(frequencies: np.ndarray) -> np.ndarray:
@@ -165,50 +193,103 @@ def _parts(lines: np.ndarray, axis: Axis) -> Iterator[tuple[np.ndarray, _Part]]:
     elif axis.kind == DENSE:
         yield lines[..., middle - n + 1 : middle + n], _Part(n, nodes=n)
     else:
-        length = fast_length(lines.shape[-1])
-        frequencies = 2 * np.pi * np.fft.rfftfreq(length)
-        frequencies = frequencies[_gain(frequencies * n) > 1e-17]
-        smooth = scipy.fft.rfft(lines, length)[..., : len(frequencies)] * _gain(frequencies * n)
-        blurred = scipy.fft.irfft(smooth, length)
+        length, gains, series = _filter(n, lines.shape[-1])
+        spectrum = scipy.fft.rfft(lines, length)
+        smooth = spectrum[..., : len(gains)] * gains
+        spectrum[..., : len(gains)] = smooth
+        spectrum[..., len(gains) :] = 0
+        blurred = scipy.fft.irfft(spectrum, length)
         near = slice(middle - axis.support, middle + axis.support + 1)
         yield _periodised(lines[..., near] - blurred[..., near], axis.period), _Part(n, axis.period)
-        # The smooth part is a short Fourier series, which gives it between the cells too.
-        lags = middle + n * np.subtract.outer(_nodes(), _nodes()).ravel()
-        series = np.exp(1j * np.outer(frequencies, lags)) * np.where(frequencies > 0, 2, 1)[:, None] / length
-        pairs = np.concatenate([smooth.real, smooth.imag], -1) @ np.vstack([series.real, -series.imag])
+        pairs = np.concatenate([smooth.real, smooth.imag], -1) @ series
         yield pairs, _Part(n, nodes=NODES, interpolation=_interpolation(n)[0])
 
 
-def _treated(table: np.ndarray, axis: Axis) -> list[tuple[np.ndarray, _Part]]:
-    """Apply `_parts` along the first axis, and move that axis to the end.
+@lru_cache(maxsize=3)
+def _filter(cells: int, lags: int) -> tuple[int, np.ndarray, np.ndarray]:
+    """The length of the FFT that filters lines of so many `lags`, the gains that are not 0, and a matrix.
 
-    To save memory, it takes a few planes at a time. It never cuts a plane, since that would change the
-    round-off, and with it the last digits of a seed's fields.
+    The smooth part is a short Fourier series, which gives it between the cells too. The matrix leads from its
+    real and imaginary coefficients to its values for all pairs of nodes.
     """
-    planes = np.moveaxis(table, 0, -1)
+    length = fast_length(lags)
+    frequencies = 2 * np.pi * np.fft.rfftfreq(length)
+    frequencies = frequencies[_gain(frequencies * cells) > 1e-17]
+    places = lags // 2 + cells * np.subtract.outer(_nodes(), _nodes()).ravel()
+    series = np.exp(1j * np.outer(frequencies, places)) * np.where(frequencies > 0, 2, 1)[:, None] / length
+    return length, _gain(frequencies * cells), np.vstack([series.real, -series.imag])
+
+
+def _opposites(parts: list[_Part]) -> np.ndarray:
+    """For each entry of a flattened table over these axes, the entry of the opposite displacement."""
+    places = np.zeros(1, int)
+    for own in (part.opposites for part in parts):
+        places = np.add.outer(places * len(own), own).ravel()
+    return places
+
+
+def _treated(table: Table, axis: Axis, done: list[_Part] | None) -> list[tuple[np.ndarray, _Part]]:
+    """Apply `_parts` along the first axis, a few lines at a time, and move that axis to the end.
+
+    At the last axis of a halved table, `done` has the parts of all the others. If the first of those is
+    periodic, the results then hold only the first half of its period, since c(-h) = c(h) gives the rest.
+    """
+    shape = list(table.shape[1:])
+    if done and done[0].period:
+        shape[0] = done[0].period // 2 + 1
+    count = math.prod(shape)
+    opposites = _opposites(done or [])
+    step = _BATCH // (2 * axis.reach + 1) + 1
     results = list[tuple[np.ndarray, _Part]]()
-    planes = planes if table.ndim > 2 else planes[None]
-    step = _BATCH // planes[0].size + 1
-    for first in range(0, len(planes), step):
-        lines = planes[first : first + step]
-        if len(table) == axis.reach + 1:  # an even axis holds no negative displacements
-            lines = np.concatenate([lines[..., :0:-1], lines], axis=-1)
+    for first in range(0, count, step):
+        numbers = np.arange(first, min(first + step, count))
+        lines = table.lines(numbers)
+        if table.shape[0] == axis.reach + 1:
+            whole = np.empty((len(numbers), 2 * axis.reach + 1))
+            whole[:, : axis.reach] = (table.lines(opposites[numbers]) if done else lines)[:, :0:-1]
+            whole[:, axis.reach :] = lines
+            lines = whole
         found = list(_parts(lines, axis))
-        results = results or [(np.empty((len(planes), *some.shape[1:])), part) for some, part in found]
+        results = results or [(np.empty((count, some.shape[1])), part) for some, part in found]
         for (result, _), (some, _) in zip(results, found, strict=True):
             result[first : first + step] = some
-    return [(result.reshape(*table.shape[1:], -1), part) for result, part in results]
+    return [(result.reshape(*shape, -1), part) for result, part in results]
 
 
-def _tables(table: np.ndarray, axes: Sequence[Axis]) -> Iterator[tuple[np.ndarray, list[_Part]]]:
-    """Each piece's table, once every axis has been treated. A table is let go as soon as it has been used."""
-    waiting: list[tuple[np.ndarray, list[_Part]]] = [(table, [])]
+def _spectrum(table: np.ndarray, parts: list[_Part], jitter: float) -> np.ndarray:
+    """The transform of a piece's table along its periodic axes, which are moved ahead of the dense ones."""
+    periodic = [axis for axis, part in enumerate(parts) if part.period]
+    dense = [axis for axis, part in enumerate(parts) if not part.period]
+    halved = len(table) < parts[0].period
+    if halved and not dense:  # The spectrum is real, so half of the first axis is enough.
+        table = scipy.fft.rfftn(table, axes=periodic[1:])
+        return scipy.fft.irfft(np.conjugate(table, out=table), axis=0, norm="forward")
+    if halved:
+        others = table[-2:0:-1].reshape(-1, table[0].size).take(_opposites(parts[1:]), axis=1)
+        table = np.concatenate([table, others.reshape(-1, *table.shape[1:])])
+    table = table.transpose(periodic + dense)
+    if not periodic:
+        return table
+    table = scipy.fft.rfftn(table, axes=range(len(periodic)))
+    imaginary = max(table.imag.max(), -table.imag.min()) if dense else 0.0
+    return table if imaginary > jitter / 1e3 else table.real
+
+
+def _spectra(table: Table, axes: Sequence[Axis], jitter: float) -> Iterator[tuple[np.ndarray, list[_Part]]]:
+    """Each piece's spectrum. A table is let go as soon as it has been used."""
+    halved = table.halved
+    waiting: list[tuple[Table, list[_Part]]] = [(table, [])]
     while waiting:
         table, parts = waiting.pop()
-        if len(parts) == len(axes):
-            yield table, parts
-        else:
-            waiting += [(result, [*parts, part]) for result, part in _treated(table, axes[len(parts)])[::-1]]
+        last = len(parts) == len(axes) - 1
+        results = _treated(table, axes[len(parts)], parts if last and halved else None)
+        del table
+        if not last:
+            waiting += [(Table.of(result), [*parts, part]) for result, part in results[::-1]]
+            results.clear()
+        while results:
+            whole = [*parts, results[0][1]]
+            yield _spectrum(results.pop(0)[0], whole, jitter), whole
 
 
 def _pairs(dense: list[_Part]) -> np.ndarray:
@@ -228,12 +309,14 @@ def _roots(blocks: np.ndarray, shares: np.ndarray, jitter: float) -> np.ndarray:
     Without a jitter a matrix may have no Cholesky factor, so each is replaced by its Hermitian square root.
 
     Returns the covariance that this raising adds to the field, without the jitter. That is the sum of what
-    was added to each matrix, weighted by its frequency's entry in `shares`.
+    was added to each matrix, weighted by its frequency's entry in `shares`. Those entries are for the last
+    periodic axis, and repeat along the others.
     """
     if blocks.shape[1] == 1:
-        raised = shares @ np.maximum(-blocks.real.ravel(), 0)
-        np.sqrt(np.maximum(blocks.real, 0), out=blocks)
+        raised = -np.minimum(blocks.real, 0).reshape(-1, len(shares)).sum(axis=0) @ shares
+        np.sqrt(np.maximum(blocks.real, 0, out=blocks.real), out=blocks)
         return np.full((1, 1), raised)
+    shares = np.tile(shares, len(blocks) // len(shares))
     raised = np.zeros((1, 1))
     step = _BATCH // blocks[0].size + 1
     diagonal = range(blocks.shape[1])
@@ -288,30 +371,25 @@ def spectrum_shares(periods: Sequence[int]) -> np.ndarray:
 class _Piece:
     """A field that is periodic along some axes, and has a matrix over the others at each frequency."""
 
-    def __init__(self, table: np.ndarray, parts: list[_Part], jitter: float) -> None:
+    def __init__(self, spectrum: np.ndarray, parts: list[_Part], jitter: float) -> None:
         self._periodic = [axis for axis, part in enumerate(parts) if part.period]
         self._dense = [axis for axis, part in enumerate(parts) if not part.period]
         self._parts = parts
         count = len(self._periodic)
-        table = table.transpose(self._periodic + self._dense)
         dense = [parts[axis] for axis in self._dense]
-        if count:
-            table = scipy.fft.rfftn(table, axes=range(count))
-            imaginary = max(table.imag.max(), -table.imag.min()) if dense else 0.0
-            table = table if imaginary > jitter / 1e3 else table.real
-
-        self._frequencies = table.shape[:count]
-        places = _pairs(dense)
-        self._factors = table.reshape(math.prod(self._frequencies), -1).take(places, axis=1)
-        del table
-        shares = spectrum_shares([parts[axis].period for axis in self._periodic])
-        raised = _roots(self._factors, shares.ravel(), jitter)
+        self._frequencies = spectrum.shape[:count]
+        flat = spectrum.reshape(math.prod(self._frequencies), -1)
+        self._factors = flat.take(_pairs(dense), axis=1) if dense else np.ascontiguousarray(flat)[:, :, None]
+        periods = [parts[axis].period for axis in self._periodic]
+        shares = spectrum_shares(periods[-1:]) / math.prod(periods[:-1])
+        raised = _roots(self._factors, shares, jitter)
         self.error = _largest_variance(raised, dense, jitter)
 
         # A frequency that also stands for its negative gets complex noise of variance 2, and the real
         # transform doubles its amplitude. Dividing its share by 4 makes up for that.
-        shares[..., 1:-1] /= 4
-        self._factors *= np.sqrt(shares).reshape(-1, 1, 1)
+        shares[1:-1] /= 4
+        lines = self._factors.reshape(-1, len(shares), self._factors[0].size)
+        lines *= np.sqrt(shares)[:, None]
         self.draws = self._factors[:, 0].size * (2 if count else 1)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
@@ -347,7 +425,9 @@ class _Piece:
         factors = self._factors.swapaxes(1, 2)
         if np.iscomplexobj(factors):
             return (factors @ values.conj()).conj().view(float).ravel()
-        return (np.multiply if factors.shape[1] == 1 else np.matmul)(factors, values.view(float)).ravel()
+        if factors.shape[1] == 1 and self._periodic:
+            return np.multiply(values, factors, out=values).view(float).ravel()
+        return (factors @ values.view(float)).ravel()
 
 
 class Embedding(PieceSum):
@@ -359,7 +439,7 @@ class Embedding(PieceSum):
 
     def __init__(
         self,
-        table: np.ndarray,
+        table: Table,
         axes: Sequence[Axis],
         mask: np.ndarray,
         most_error: float,
@@ -367,10 +447,14 @@ class Embedding(PieceSum):
     ) -> None:
         self.error = NEGLIGIBLE + sum(_interpolation(axis.cells)[1] for axis in axes if axis.kind == SPLIT)
         pieces = []
-        for piece_table, parts in _tables(table, axes):
-            pieces.append(_Piece(piece_table, parts, jitter))
+        for spectrum, parts in _spectra(table, axes, jitter):
+            pieces.append(_Piece(spectrum, parts, jitter))
             self.error += pieces[-1].error
-            del piece_table
+            del spectrum
             if not self.error <= most_error:
                 break
         super().__init__(pieces, mask, most_error)
+
+    def _round_trip(self, field: np.ndarray) -> np.ndarray:
+        # Going piece by piece saves a copy of all the noise, which is many times as large as the field.
+        return reduce(np.add, (piece(piece.transposed(field)) for piece in self._pieces))

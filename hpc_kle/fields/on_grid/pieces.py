@@ -36,6 +36,9 @@ class PieceSum(Generator):
     def _from_box(self, field: np.ndarray) -> np.ndarray:
         return np.concatenate([piece.transposed(field) for piece in self._pieces])
 
+    def _round_trip(self, field: np.ndarray) -> np.ndarray:
+        return self._on_box(self._from_box(field))
+
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         """The field. `noise` is overwritten."""
         field = self._on_box(noise)
@@ -45,4 +48,4 @@ class PieceSum(Generator):
         """The product with the covariance that the fields really have."""
         field = np.zeros(self._mask.shape)
         field[self._mask] = vector
-        return self(self._from_box(field))
+        return self._round_trip(field)[self._mask]

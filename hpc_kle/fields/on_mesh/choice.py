@@ -22,6 +22,7 @@ from hpc_kle.kernels.base import Kernel
 from hpc_kle.kernels.interpolated import interpolation_error
 from hpc_kle.kernels.interpolating import interpolated
 from hpc_kle.model import Model, Zone
+from hpc_kle.runtime.progress import tell
 from hpc_kle.runtime.resources import require_memory
 from hpc_kle.runtime.team import library_threads
 
@@ -115,6 +116,9 @@ class MeshGenerator(Generator):
             terms = [Term(term, self._centres) for term in kernel.terms if term([0.0] * ndim) > term.nugget]
             terms.sort(key=_rank)
             found = [self._best(term) if rung is None else self._on_rung(term, rung) for term in terms]
+        if self._probe:
+            kriged = sum(each.field.term.variance * each.kriged_error for each in found)
+            self.kriged_error = float((kriged + interpolation_error(kernel)) / self.variance)
         self._probe = None
         self._fields = [each.field for each in found]
         self.draws = sum(field.draws for field in self._fields) + (count if self._nugget else 0)
@@ -187,6 +191,7 @@ class MeshGenerator(Generator):
         return None
 
     def _measured(self, field: Field) -> _Measured:
+        tell("measuring the error")
         error = prior_error(field, self._centres)
         return _Measured(field, error, self._probe.error(field) if self._probe else error)
 

@@ -119,10 +119,16 @@ class Lattice:
         return self._filtered(vector.reshape(self._shape), self._root**2)
 
     def _filtered(self, values: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        spectrum = scipy.fft.rfftn(values, self._period, workers=1)
+        """The nodes' part of a circular convolution. Lines that are 0, or hold no node, are left out."""
+        others = range(values.ndim - 1)
+        spectrum = scipy.fft.rfft(values, self._period[-1], workers=1)
+        for axis in others:
+            spectrum = scipy.fft.fft(spectrum, self._period[axis], axis, overwrite_x=True, workers=1)
         spectrum *= gains
-        field = scipy.fft.irfftn(spectrum, self._period, overwrite_x=True, workers=1)
-        return field[tuple(slice(n) for n in self._shape)].ravel()
+        for axis in reversed(others):
+            spectrum = scipy.fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=1)
+            spectrum = spectrum[(slice(None),) * axis + (slice(self._shape[axis]),)]
+        return scipy.fft.irfft(spectrum, self._period[-1], workers=1)[..., : self._shape[-1]].ravel()
 
 
 def _support(kernel: Kernel, inverse: np.ndarray, negligible: float) -> float:

@@ -18,6 +18,7 @@ _MARGIN = 1.0471975  # The box's side is this many times the cells' largest exte
 _OFFSETS = np.array([0.0141421, 0.0173205, 0.0223606])  # These shifts keep cells off the boxes' faces.
 _SAME = 1.37e-11  # Coordinates that differ by less than this share of their range count as equal.
 _BATCH = 2**18  # This many neighbours are looked up at a time.
+_LEAF = 32  # A leaf of a search tree has up to this many points. That affects only the speed.
 
 
 def scrambled(numbers: np.ndarray, salt: int = 0) -> np.ndarray:
@@ -84,12 +85,13 @@ def clustered(places: np.ndarray, level: Level) -> Level:
     points = moved(places, level)
     count = len(level.cells)
     order = np.arange(count)
+    ranks = np.argsort(np.argsort(points, axis=0, kind="stable"), axis=0)  # integers sort faster
     for depth in range((count // 4).bit_length()):
         bounds = (np.arange(2**depth + 1) * count) >> depth
         parts = np.repeat(np.arange(2**depth), np.diff(bounds))
-        now = points[order]
+        now = points.take(order, axis=0)
         widths = np.maximum.reduceat(now, bounds[:-1]) - np.minimum.reduceat(now, bounds[:-1])
-        order = order[np.lexsort((now[np.arange(count), widths.argmax(axis=1)[parts]], parts))]
+        order = order[np.argsort(parts * count + ranks[order, widths.argmax(axis=1)[parts]])]
     return Level(level.cells[order], level.spacing)
 
 
@@ -103,7 +105,7 @@ class NeighbourSearch(NamedTuple):
     @classmethod
     def of(cls, points: np.ndarray, first: int, count: int) -> "NeighbourSearch":
         """Prepare the search among these points."""
-        return cls(scipy.spatial.KDTree(points, balanced_tree=False), first, min(count, len(points)))
+        return cls(scipy.spatial.KDTree(points, _LEAF, balanced_tree=False), first, min(count, len(points)))
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
         """The numbers of each point's neighbours."""
@@ -112,8 +114,9 @@ class NeighbourSearch(NamedTuple):
 
 def _members(neighbours: np.ndarray, start: int) -> np.ndarray:
     """The neighbours that come before a block, each once, and then the block's own points."""
-    numbers = np.concatenate([np.sort(neighbours[neighbours < start]), start + np.arange(len(neighbours))])
-    return numbers[np.append(True, numbers[1:] != numbers[:-1])]
+    numbers = np.sort(neighbours, axis=None)
+    numbers = numbers[np.append(True, numbers[1:] != numbers[:-1])]
+    return np.concatenate([numbers[numbers < start], start + np.arange(len(neighbours))])
 
 
 def blocks(
@@ -141,5 +144,6 @@ def blocks(
 
     for batch in (bounds[at : at + step + 1] for at in range(0, 2**depth, step)):
         found = np.hstack([source.nearest(points[batch[0] : batch[-1]]) for source in sources])
+        found = found.astype(np.int32)  # they are sorted, which is faster for short numbers
         for start, neighbours in zip(batch[:-1], np.split(found, batch[1:-1] - batch[0]), strict=True):
             yield from split(neighbours, first + start, _members(neighbours, first + start))

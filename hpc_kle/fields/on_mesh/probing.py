@@ -23,7 +23,7 @@ Field = TermField | SeparableField
 _COLUMNS = 32  # This many columns are compared at a time.
 _ROUNDS = 4  # After the first columns, the search takes at most this many more rounds.
 _FIRST = 2**22  # The first round compares about this many entries, so a small mesh gets more columns.
-_PAIRS = 2**16  # The kernel is evaluated for this many pairs of points at a time.
+_PAIRS = 2**15  # The kernel is evaluated for this many pairs of points at a time.
 _MOST_WEIGHTS = 2**24  # At most this many kriging weights are kept. Beyond that, only some rows are measured.
 
 
@@ -82,8 +82,9 @@ def prior_error(field: Field, centres: np.ndarray) -> float:
 class KrigingProbe:
     """Simple kriging from the `data` cells, whose errors have these variances, to the cells in `rows`.
 
-    With weights W, kriging turns an error E in the covariance into (I - W) E (I - W)'. This only chooses each
-    term's step, and so decides a seed's fields. `kriging.magnified` measures the error that users are told.
+    With weights W, kriging turns an error E in the covariance into (I - W) E (I - W)'. This chooses each
+    term's step, and so decides a seed's fields. `kriging.magnified` measures the error again for a trend, or
+    for large weights.
     """
 
     def __init__(self, kernel: Kernel, centres: np.ndarray, data: np.ndarray, variances: np.ndarray) -> None:

@@ -1,21 +1,30 @@
 """The field of one term of a kernel at scattered centres, drawn with a given effort."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from hpc_kle.fields.on_mesh import ordering
 from hpc_kle.fields.on_mesh.lattice import Lattice
 from hpc_kle.fields.on_mesh.ordering import Level, NeighbourSearch
-from hpc_kle.fields.on_mesh.sequential import Sweep, conditional, lower_triangle, pivoted_factor
+from hpc_kle.fields.on_mesh.sequential import (
+    Sweep,
+    conditional,
+    lower_triangle,
+    pivoted_factor,
+    quick_triangle,
+)
 from hpc_kle.kernels.base import Kernel, leaves
 from hpc_kle.kernels.custom import precision
 from hpc_kle.kernels.interpolated import Interpolated
 from hpc_kle.kernels.interpolating import quickened
 from hpc_kle.kernels.metric import metric
+from hpc_kle.runtime.progress import tell
 
 SMALL = 2500  # Up to this many cells, all are drawn at once from their dense matrix.
 _BATCH = 2**24  # The columns that are swept at one time have about this many entries together.
+_CACHED_ROWS = 1024  # This many of their rows are transposed at a time.
 
 # The next four are shares of the variance.
 _JITTER = 1e-10  # This is added to a matrix's diagonal before the matrix is factored.
@@ -134,7 +143,11 @@ class TermField:
             matrix[:, pivots] = factor
             yield np.arange(done), matrix
         else:
-            yield np.arange(done), conditional(term.kernel, centres[:done], done, term.jitter(False))
+            whole = partial(lower_triangle, term.kernel, centres[:done])
+            yield np.arange(done), conditional(term.kernel, whole, done, term.jitter(False))
+        triangle = quick_triangle(term.quick, centres.shape[1])
+        jitter = term.jitter(self._fine)
+        told = -1
         ends = np.cumsum([len(level.cells) for level in head + later])
         for level in later:
             places = ordering.moved(term.places, Level(order[: done + len(level.cells)], level.spacing))
@@ -145,7 +158,10 @@ class TermField:
             if not self._lattice:  # a few neighbours at each coarser scale keep the far covariances right
                 sources += [NeighbourSearch.of(places[:end], 0, count // 2) for end in _thinned(ends, done)]
             for members, own in ordering.blocks(points, nodes + done, sources, 2 * count):
-                yield members, conditional(term.quick, centres[members], own, term.jitter(self._fine))
+                if (percent := 100 * (members[-own] - nodes) // len(order)) > told:
+                    tell(f"weights for {count} neighbours, {percent}%")
+                    told = percent
+                yield members, conditional(term.quick, partial(triangle, centres[members]), own, jitter)
             done += len(points)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
@@ -166,11 +182,21 @@ class TermField:
             np.add.at(columns, self._positions[cells], vectors[:, some])
             self._sweep.multiply_transposed(columns)
             if self._lattice:
-                for column in columns[: self._nodes].T:
-                    column[:] = self._lattice.covariance(column)
+                rows = _transposed(columns[: self._nodes])
+                for row in rows:
+                    row[:] = self._lattice.covariance(row)
+                columns[: self._nodes] = rows.T
             self._sweep.multiply(columns)
-            products[:, some] = columns[self._positions]
+            products[:, some] = columns.take(self._positions, axis=0)
         return products
+
+
+def _transposed(columns: np.ndarray) -> np.ndarray:
+    """A copy with the columns as rows. It is made in pieces that fit the cache, which is much faster."""
+    rows = np.empty(columns.shape[::-1])
+    for first in range(0, len(columns), _CACHED_ROWS):
+        rows[:, first : first + _CACHED_ROWS] = columns[first : first + _CACHED_ROWS].T
+    return rows
 
 
 def _thinned(ends: np.ndarray, count: int) -> Iterator[int]:

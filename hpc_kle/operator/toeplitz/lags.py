@@ -10,11 +10,15 @@ import numpy as np
 from hpc_kle.errors import InputError
 from hpc_kle.kernels.base import Kernel, leaves
 from hpc_kle.kernels.custom import precision
+from hpc_kle.kernels.families import needs_bessel
+from hpc_kle.kernels.metric import metric
+from hpc_kle.kernels.registry import is_built_in
 from hpc_kle.kernels.scaled import Scaled
 from hpc_kle.operator.matrix import EPS, Matrix
 from hpc_kle.runtime import rates
 
 CHUNK = 2**18  # entries that are computed at a time, which bounds the temporary arrays
+_CACHED = 2**15  # With this many entries at a time, the temporary arrays stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +89,43 @@ def is_aligned(kernel: Kernel) -> bool:
     return all(isinstance(leaf, Scaled) and not leaf.rotated for leaf in leaves(kernel))
 
 
+def even_axes(kernel: Kernel, ndim: int) -> np.ndarray:
+    """For each axis, whether a built-in kernel is even along it, as along a principal axis of each part."""
+    even = np.ones(ndim, bool)
+    for leaf in leaves(kernel):
+        mixed = metric(leaf, np.ones(ndim)) != 0
+        even &= ~mixed[mixed.sum(axis=1) > 1].any(axis=0)
+    return even
+
+
+def _chunk(kernel: Kernel) -> int:
+    """How many entries to evaluate at a time. A slow kernel gains from many, since it skips repeated ones."""
+    return _CACHED if is_built_in(kernel) and not needs_bessel(kernel) else CHUNK
+
+
+def lag_lines(
+    kernel: Kernel, variance: float, lags: list[np.ndarray], along: int, numbers: np.ndarray
+) -> np.ndarray:
+    """Some lines `along` one axis of the table at these `lags`, divided by `variance`, with 1 at the centre.
+
+    The lines are numbered in C order over the other axes.
+    """
+    others = lags[:along] + lags[along + 1 :]
+    places = np.unravel_index(numbers, [len(axis) for axis in others])
+    starts = np.array([axis[place] for axis, place in zip(others, places, strict=True)])
+    lines = np.empty((len(numbers), len(lags[along])))
+    step = _chunk(kernel) // lines.shape[1] + 1
+    for some in (slice(first, first + step) for first in range(0, len(lines), step)):
+        components = list(starts[:, some, None])
+        components.insert(along, lags[along][None])
+        np.divide(kernel.evaluate(components), variance, out=lines[some])
+    lines[np.ix_(~starts.any(axis=0), lags[along] == 0)] = 1.0
+    return lines
+
+
 def _evaluate(kernel: Kernel, lags: list[np.ndarray]) -> np.ndarray:
     table = np.empty([len(axis) for axis in lags])
-    step = CHUNK * len(table) // table.size + 1
+    step = _chunk(kernel) * len(table) // table.size + 1
     for first in range(0, len(table), step):
         table[first : first + step] = kernel.evaluate(np.ix_(lags[0][first : first + step], *lags[1:]))
     return table
