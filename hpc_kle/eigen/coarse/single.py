@@ -22,6 +22,7 @@ _FILTER_NOISE = 2e-7  # The filter needs tol times the last eigenvalue to be at 
 _LEAST_FILTERED = 100  # With fewer pairs, the last eigenvalue cannot be guessed well enough for the filter.
 _NOISE = 3e-7  # No residual is iterated below this share of λ₁.
 _BATCH = 64  # The last step takes this many vectors at a time.
+_BAND = 200  # About this many Ritz vectors are formed at a time.
 _SPARE = 16  # The last step takes this many Ritz vectors more than are wanted.
 _CLOSE = (
     1e-3  # A block's worth of eigenvalues that are this close, as a share of each, may hide further copies.
@@ -209,5 +210,11 @@ class _Lanczos:
             raise UnsuitableError
         kept = count + 2 * _SPARE
         with self._context.tally.timing("eigenvectors"):
-            rows = ritz[:kept].astype(np.float32) @ self._rows[: self._known]
+            rows = np.empty((kept, self._rows.shape[1]), np.float32)
+            for some in np.array_split(range(kept), kept // _BAND + 1):
+                # A Ritz vector that converged early has nothing in the later Lanczos vectors.
+                used = np.flatnonzero(np.abs(ritz[some]).max(axis=0) > _NOISE / 30)[-1] + 1
+                np.matmul(
+                    ritz[some, :used].astype(np.float32), self._rows[:used], out=rows[some[0] : some[-1] + 1]
+                )
         return self._top * values[:kept], rows, found
