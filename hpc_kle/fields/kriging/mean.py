@@ -41,6 +41,8 @@ def kriged_mean(matrix: Conditioned, marginal: Marginal) -> tuple[np.ndarray, st
     terms = matrix.terms
     surprises = _beyond_trend(kriging, white[0], ~fixed) if terms.count > 1 or len(terms.rows) else white[0]
     usual = max(1.0, np.abs(surprises * kriging.pivots).max(initial=0))
+    if terms.count:  # Under a scale, even a constant can make close data differ.
+        surprises = np.minimum(np.abs(surprises), np.abs(_beyond_trend(kriging, white[0], ~fixed)))
     contradicting = np.flatnonzero(fixed & (np.abs(surprises) > _CONTRADICTS * usual))
     weights, coefficients = kriging.weights(white, contradicting[0] if contradicting.size else None)
     terms.add_to(mean[None], coefficients)
