@@ -21,6 +21,7 @@ from hpc_kle.runtime.progress import Listener
 from hpc_kle.runtime.team import Team
 
 _BRIEF = 0.1  # seconds, chosen by trial; a shorter solve loses more in waking threads than it gains
+_LATER_PRODUCTS = 1e-5  # A mesh's products after the solve are not accurate enough for a tighter tol.
 _MOST_EXTRA = 32  # pairs that are computed beyond the last mode to complete its eigenspace
 
 
@@ -137,6 +138,7 @@ def _run(
 
     with tally.timing("set-up"):
         waits = request.energy is None and not context.trace and unweighted(matrix).slow_trace
+        waits = waits and (not matrix.approximate or request.tol >= _LATER_PRODUCTS)
         trace = math.inf if waits else context.trace or covariance.trace
         context.trace = math.inf if waits else context.trace or matrix.trace
 

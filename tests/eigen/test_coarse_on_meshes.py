@@ -213,7 +213,7 @@ def test_a_slow_trace_waits_until_it_is_read(on_mesh, monkeypatch, tmp_path):
     cells = meshes.uneven(grid) if on_mesh else grid
     data = data_on(cells, 9)
     kernel = hk.Exponential(0.3)
-    kle = hk.solve(cells, kernel, 8, data=data, solver="block").truncate(5)
+    kle = hk.solve(cells, kernel, 8, tol=1e-4, data=data, solver="block").truncate(5)
     assert "of the variance" not in repr(kle) and kle._whole._variance is None
     exact = np.average(covariance(cells, kernel, data=data).diagonal(), weights=cells.weights) * 300
     assert pickle.loads(pickle.dumps(kle)).trace == pytest.approx(exact, rel=1e-12)

@@ -7,7 +7,31 @@ import pytest
 from tests.mixed import cases, cells, kernels, running
 
 # The later seeds reach what the first ones miss. `python -m tests.mixed SEED SEED` shows what one takes.
-SEEDS = (*range(40), 43, 49, 50, 52, 56, 60, 75, 76, 85, 93, 105, 128, 141, 151, 168, 174, 271, 305, 356, 556)
+SEEDS = (
+    *range(40),
+    43,
+    49,
+    50,
+    52,
+    56,
+    60,
+    75,
+    76,
+    85,
+    93,
+    105,
+    128,
+    141,
+    151,
+    168,
+    174,
+    271,
+    305,
+    356,
+    556,
+    911,
+    990,
+)
 ROUTES = (
     "coarse",
     "polished",
