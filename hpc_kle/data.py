@@ -1,17 +1,16 @@
-"""Measurements of the field, and the cells that they fall in."""
+"""Measurements of the field, and what they observe of its cells. `placing` finds those cells."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpc_kle.arrays import numbers
-from hpc_kle.domain import Domain, layer_numbers
+from hpc_kle.domain import layer_numbers
 from hpc_kle.errors import InputError, listed, warn
-from hpc_kle.geometry.search import Found
 
-_FEW_ROWS = 10  # a warning of more rows that share cells does not list them
+AVERAGES = ("arithmetic", "geometric")
 
 
 def name_rows(rows: np.ndarray) -> str:
@@ -20,14 +19,15 @@ def name_rows(rows: np.ndarray) -> str:
 
 
 class Data:
-    """Measurements of a field at points. Each stands for the value of the cell that holds its point.
+    """Measurements of a field. Each is of the cell that holds its point, or of the cells along a screen.
 
     Parameters
     ----------
     points : array (n, d), or pandas columns
         Coordinates on the map. z is an elevation, so a depth is minus z. In 1-D, (n,) will do.
     values : array (n,)
-        In the field's own units, also where the field is log-normal. Rows with NaN are skipped.
+        In the field's own units, also where the field is log-normal. Under a discrete transform they are
+        facies codes. A row with NaN is known only to lie within its bounds, and is skipped if it has none.
     error : float or array (n,)
         The standard deviation of each measurement's error; 0 is exact. For a log-normal field it is that
         of the value's logarithm, in the field's base.
@@ -35,16 +35,30 @@ class Data:
         The numbers by which messages name the rows. By default they count from 0.
     layer : int or array (n,), optional
         Each datum's layer, from 1 at the top as in model files. The points then have only x and y.
+    lower, upper : float or array (n,), optional
+        Bounds, in the field's own units, with NaN for none. Fields honour them whatever the `error` is.
+    top, bottom : float or array (n,), optional
+        The elevations between which a screen runs. The points then need only x and y. A row is a point if the
+        two are equal, or if both are NaN and it has a z.
+    last_layer : int or array (n,), optional
+        The lowest layer of a screen that starts in `layer`. A row with NaN lies in `layer` alone.
+    average : {"arithmetic", "geometric"}, or such a word for each row, optional
+        The mean of the field's own values that a screen measures. Each cell counts by its screened length.
+    well : array (n,), optional
+        The name of each row's well, for `cross_validate(groups="wells")`.
 
     Attributes
     ----------
-    points, values, error, rows, layer : ndarray
-        As above, for the rows that have a value. `layer` may be None.
+    points, values, error, rows : ndarray
+        As above, for the rows that have a value or a bound. A screen's z is that of its middle.
+    layer, lower, upper, top, bottom, last_layer, average, well : ndarray or None
+        Each has an entry for each row, or is None if no row needs it. An absent bound is infinite.
 
     Raises
     ------
     InputError
-        If the shapes disagree, no row has a value, a value is infinite, or an error is negative or missing.
+        If the shapes disagree, no row has a value, a value is infinite or beyond its bounds, an error is
+        negative or missing, or a screen is upside down or has no `average`.
 
     Warns
     -----
@@ -59,7 +73,15 @@ class Data:
     2
     """
 
-    layer: np.ndarray | None = None  # data without layers have no such attribute of their own
+    # Data that do not need one of these have no such attribute of their own.
+    layer: np.ndarray | None = None
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    top: np.ndarray | None = None
+    bottom: np.ndarray | None = None
+    last_layer: np.ndarray | None = None
+    average: np.ndarray | None = None
+    well: np.ndarray | None = None
     z_column = ""  # the column of a table that was read as z, for messages
 
     def __init__(
@@ -70,6 +92,13 @@ class Data:
         *,
         rows: ArrayLike | None = None,
         layer: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        top: ArrayLike | None = None,
+        bottom: ArrayLike | None = None,
+        last_layer: ArrayLike | None = None,
+        average: ArrayLike | None = None,
+        well: ArrayLike | None = None,
     ) -> None:
         values, error = (
             np.atleast_1d(numbers(*pair).squeeze()) for pair in (("values", values), ("error", error))
@@ -84,33 +113,111 @@ class Data:
                 f"points has shape {points.shape} and values {values.shape}, but must be (n, d) and (n,): "
                 "a row of coordinates for each value. np.column_stack([x, y]) makes such rows."
             )
-        if error.shape not in ((1,), (count,)):
-            raise InputError(
-                f"error has shape {error.shape}. Give one number, or one for each of {count} rows."
-            )
-        error = np.broadcast_to(error, count)
-        known = ~np.isnan(values)
-        if not known.any():
-            raise InputError("The data hold no value. Give at least one, or solve without data.")
+        error = _for_each_row("error", error, count)
         if (bad := np.isinf(values)).any():
             raise InputError(f"The data's value is infinite in {name_rows(rows[bad])}. Correct or remove it.")
-        if (bad := known & ~(np.isfinite(error) & (error >= 0))).any():
+        error = np.where(np.isnan(values), 0.0, error)
+        if (bad := ~(np.isfinite(error) & (error >= 0))).any():
             raise InputError(
                 f"The data's error is negative, infinite or missing in {name_rows(rows[bad])}. "
                 "Give a standard deviation, or 0 for an exact value."
             )
+        values, lower, upper = _with_bounds(values, error, lower, upper, rows)
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        known = ~np.isnan(values) | bounded
+        if not known.any():
+            raise InputError("The data hold no value. Give at least one, or solve without data.")
         if not known.all():
             warn(
                 f"Skipped {(~known).sum()} of {count} rows of data with no value: {name_rows(rows[~known])}."
             )
         self.points, self.values, self.error, self.rows = (a[known] for a in (points, values, error, rows))
+        if bounded.any():
+            self.lower = lower[known]
+            self.upper = upper[known]
+        if well is not None:
+            self.well = _for_each_row("well", np.asarray(well).astype(str), count)[known]
         if layer is not None:
             if points.shape[1] != 2:
                 raise InputError(f"points has shape {points.shape}. Beside a layer, give x and y alone.")
             layer = numbers("layer", layer).ravel()
             self.layer = layer_numbers(layer[known] if len(layer) == count else layer, len(self))
+        ends = {"top": top, "bottom": bottom, "last_layer": last_layer}
+        given = {name: numbers(name, each) for name, each in ends.items() if each is not None}
+        self._add_screens({name: _for_each_row(name, each, count)[known] for name, each in given.items()})
+        if average is not None and not given:
+            raise InputError(
+                "average is for screens, but there are none. Give top and bottom, or last_layer."
+            )
+        if self.screens.any():
+            words = np.asarray("" if average is None else average).astype(str)
+            self._add_average(np.char.lower(np.char.strip(_for_each_row("average", words, count)[known])))
         for array in vars(self).values():
             array.flags.writeable = False
+
+    def _add_screens(self, ends: dict[str, np.ndarray]) -> None:
+        """Check `top`, `bottom` and `last_layer`, and keep them if any row is a screen."""
+        if not ends:
+            return
+        if set(ends) != ({"top", "bottom"} if self.layer is None else {"last_layer"}):
+            raise InputError(
+                "A screen needs either top and bottom, or layer and last_layer. Give one of the pairs."
+            )
+        if self.layer is not None:
+            last = layer_numbers(
+                np.where(np.isnan(ends["last_layer"]), self.layer, ends["last_layer"]), len(self)
+            )
+            if (bad := last < self.layer).any():
+                raise InputError(
+                    f"last_layer is less than layer in {name_rows(self.rows[bad])}. Layers count from 1 at "
+                    "the top, so give the highest as layer."
+                )
+            if (last > self.layer).any():
+                self.last_layer = last
+            return
+        if self.points.shape[1] not in (2, 3):
+            raise InputError(f"points has shape {self.points.shape}. Beside top and bottom, give x and y.")
+        z = self.points[:, 2] if self.points.shape[1] == 3 else np.nan
+        neither = np.isnan(ends["top"]) & np.isnan(ends["bottom"])
+        top = np.where(neither, z, ends["top"])
+        bottom = np.where(neither, z, ends["bottom"])
+        if (bad := ~(np.isfinite(top) & np.isfinite(bottom))).any():
+            raise InputError(
+                f"top or bottom is missing in {name_rows(self.rows[bad])}. Give both. For a point, give its "
+                "elevation as both."
+            )
+        if (bad := top < bottom).any():
+            raise InputError(
+                f"top is below bottom in {name_rows(self.rows[bad])}. They are elevations, which grow "
+                "upwards, so give a depth as minus z."
+            )
+        self.points = np.column_stack([self.points[:, :2], (top + bottom) / 2])
+        if (top > bottom).any():
+            self.top = top
+            self.bottom = bottom
+
+    def _add_average(self, words: np.ndarray) -> None:
+        if (bad := self.screens & ~np.isin(words, AVERAGES)).any():
+            given = f"the average {str(words[bad][0])!r}" if words[bad][0] else "no average"
+            raise InputError(
+                f"The screen has {given} in {name_rows(self.rows[bad])}. Give average='arithmetic', as for "
+                "flow along the layers, or average='geometric'."
+            )
+        self.average = np.where(self.screens, words, "")
+
+    @property
+    def screens(self) -> np.ndarray:
+        """ndarray (n,) of bool: which rows are screens."""
+        if self.last_layer is not None:
+            return self.last_layer != self.layer
+        return np.zeros(len(self), bool) if self.top is None else self.top != self.bottom
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """ndarray (n,) of bool: which rows have a bound."""
+        if self.lower is None or self.upper is None:
+            return np.zeros(len(self), bool)
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The arrays, by the names of the arguments that make these data again."""
@@ -121,9 +228,59 @@ class Data:
 
     def __repr__(self) -> str:
         errors = f"errors up to {self.error.max():g}" if self.error.any() else "exact"
-        span = f"{self.values.min():g} to {self.values.max():g}"
+        known = self.values[~np.isnan(self.values)]
+        span = f" from {known.min():g} to {known.max():g}" if known.size else ""
         layers = "" if self.layer is None else " in layers"
-        return f"Data({len(self)} values from {span} at {self.points.shape[1]}-D points{layers}, {errors})"
+        kinds = {"with bounds": self.bounded.sum(), "of screens": self.screens.sum()}
+        more = "".join(f", {count} {kind}" for kind, count in kinds.items() if count)
+        return f"Data({len(self)} values{span} at {self.points.shape[1]}-D points{layers}{more}, {errors})"
+
+
+def _for_each_row(name: str, values: np.ndarray, count: int) -> np.ndarray:
+    values = np.atleast_1d(values.squeeze())
+    if values.shape not in ((1,), (count,)):
+        kind = "word" if values.dtype.kind == "U" else "number"
+        raise InputError(
+            f"{name} has shape {values.shape}. Give one {kind}, or one for each of {count} rows."
+        )
+    return np.broadcast_to(values, count)
+
+
+def _with_bounds(
+    values: np.ndarray, error: np.ndarray, lower: Any, upper: Any, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values and their bounds. Equal bounds are an exact value, and an exact value needs no bounds."""
+    lower = _for_each_row("lower", numbers("lower", np.nan if lower is None else lower), len(rows))
+    upper = _for_each_row("upper", numbers("upper", np.nan if upper is None else upper), len(rows))
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    if (bad := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise InputError(f"The lower bound is above the upper one in {name_rows(rows[bad])}. Correct them.")
+    if (bad := (values < lower) | (values > upper) | ((lower == upper) & (error > 0))).any():
+        raise InputError(
+            f"The value and its own bounds cannot both hold in {name_rows(rows[bad])}. Give NaN as the bound "
+            "of a row that was measured, and NaN as the value of a row that was not."
+        )
+    values = np.where(lower == upper, lower, values)
+    exact = ~np.isnan(values) & (error == 0)
+    return values, np.where(exact, -np.inf, lower), np.where(exact, np.inf, upper)
+
+
+def refuse_bounds_and_screens(data: Data, task: str, remedy: str) -> None:
+    """Refuse data with bounds or screens. `task` names what needs a value at a point in each row."""
+    if (bad := data.bounded | data.screens).any():
+        raise InputError(f"{task} cannot use the bounds or screens in {name_rows(data.rows[bad])}. {remedy}")
+
+
+class Shares(NamedTuple):
+    """The cells of all rows. Row `rows[i]` has the share `shares[i]` of its length in `cells[i]`.
+
+    The rows are in order, and `cells` are places among the active cells. A point has one entry, of share 1.
+    """
+
+    rows: np.ndarray
+    cells: np.ndarray
+    shares: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +292,9 @@ class Observations:
 
     `by_box` says that a grid's box alone would put every row in the same cell. Ids and files then need not
     name the cells, and are the same as for a grid that has no true cells.
+
+    Data with bounds or screens have `shares`. Each cell that those touch counts as measured exactly, and each
+    realisation draws its own value for it. A row that gives no value for a single cell has the weight 0.
     """
 
     data: Data
@@ -143,6 +303,7 @@ class Observations:
     cells: np.ndarray
     variances: np.ndarray
     by_box: bool = True
+    shares: Shares | None = None
 
     @property
     def exact_cells(self) -> np.ndarray:
@@ -151,121 +312,4 @@ class Observations:
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """The value of each observation, from a value for each row of the data."""
-        return np.bincount(self.targets, self.weights * values)
-
-
-def observe(data: Data, grid: Domain, *, warn_of_shared: bool = True) -> Observations:
-    """Put data on a grid, with a warning for the rows that are left out or combined."""
-    if not isinstance(data, Data):
-        raise InputError(f"data is a {type(data).__name__}. Use Data(points, values) or read_data(path).")
-    if data.z_column and grid.ndim == 2:
-        raise InputError(
-            f"The data are 3-D, since the column {data.z_column!r} was read as z, but the grid is 2-D. Give "
-            "z=False (--data-z none) to ignore it."
-        )
-    if data.layer is None and grid.needs_height(data.points):
-        raise InputError(
-            "The data's points are 2-D, but the grid is 3-D. Give z too, or layer= in its place. A table's "
-            "column of layers or depths is used only if you name it, with layer= or depth= (--data-layer or "
-            "--data-depth)."
-        )
-    found = grid.find(data.points, "The data's points", data.layer)
-    used = (found.cells >= 0) & grid.mask.ravel()[found.cells]
-    if not used.any():
-        raise InputError(_none_left(data, grid, found))
-    hint = _sign_hint(data, grid, found)
-    for left_out, where in _reasons(grid, found):
-        warn(f"Left out {left_out.sum()} of {len(data)} data {where}: {name_rows(data.rows[left_out])}.")
-    if hint:
-        warn(hint)
-    data = Data(**{name: column[used] for name, column in data.columns().items()})
-    cells = found.cells[used]
-    by_box = grid.plain_cells().structured and data.layer is None
-    by_box = by_box and np.array_equal(grid.plain_cells().find(data.points, grid.mask).cells, cells)
-    observations = combined(data, grid, cells, by_box=by_box)
-    if warn_of_shared:
-        _warn_of_shared_cells(data, observations.targets)
-    return observations
-
-
-def combined(data: Data, grid: Domain, cells: np.ndarray, *, by_box: bool) -> Observations:
-    """The observations for data whose rows lie in these active `cells`, which are flat indices."""
-    flat, targets = np.unique(cells, return_inverse=True)
-    # Each row counts by its precision, relative to the best row in its cell. Exact rows outweigh all others.
-    least = np.full(len(flat), np.inf)
-    np.minimum.at(least, targets, data.error)
-    precision = np.divide(least[targets], data.error, out=np.ones(len(data)), where=data.error > 0) ** 2
-    totals = np.bincount(targets, precision)
-    places = np.searchsorted(np.flatnonzero(grid.mask), flat)
-    return Observations(data, targets, precision / totals[targets], places, least**2 / totals, by_box)
-
-
-def _warn_of_shared_cells(data: Data, targets: np.ndarray) -> None:
-    counts = np.bincount(targets)
-    if not (shared := counts[targets] > 1).any():
-        return
-    crowded = (counts > 1).sum()
-    said = f"Combined {shared.sum()} data that share cells into {crowded}, as means weighted by their errors"
-    points = data.points[shared]
-    places = np.column_stack([targets, data.points[:, :2]])[shared]
-    # A log has samples at many depths. In a deviated well their x and y differ too, and there are many.
-    upright = points.shape[1] == 3 and len(np.unique(places, axis=0)) == crowded
-    if shared.sum() > _FEW_ROWS or (upright and len(np.unique(points, axis=0)) == len(points)):
-        warn(f"{said}, with up to {counts.max()} in a cell.")
-    else:
-        warn(f"{said}: {name_rows(data.rows[shared])}. A finer grid would keep them apart.")
-
-
-def _reasons(grid: Domain, found: Found) -> list[tuple[np.ndarray, str]]:
-    """The rows that are left out for each reason that applies, with the words for it."""
-    outside = found.cells < 0
-    beyond = np.where(found.cells < 0, found.beyond, np.nan)
-
-    def by(rows: np.ndarray) -> str:
-        low, high = (
-            (f"{end(np.abs(beyond[rows])):.4g}" for end in (np.min, np.max)) if rows.any() else ("", "")
-        )
-        return f"by {low if low == high else f'{low} to {high}'}{grid.unit_note()}"
-
-    boxed = grid.plain_box() is not None
-    cells = (
-        "the grid's box"
-        if boxed
-        else "the model's cells"
-        if grid.geometry
-        else "the mesh, far from all centres"
-    )
-    top, base = ("the box's top", "the box's base") if boxed else ("the model's top", "the model's base")
-    reasons = [
-        (outside & np.isnan(beyond), f"outside {cells}"),
-        (beyond > 0, f"above {top}, {by(beyond > 0)}"),
-        (beyond < 0, f"below {base}, {by(beyond < 0)}"),
-        (beyond == 0, "between layers, as in a confining bed"),
-        (~outside & ~grid.mask.ravel()[found.cells], "in inactive cells"),
-    ]
-    return [(rows, where) for rows, where in reasons if rows.any()]
-
-
-def _sign_hint(data: Data, grid: Domain, found: Found) -> str:
-    """A remark on the sign of z, if the other sign fits better or all data are above or below the cells."""
-    if data.points.shape[1] != 3 or grid.ndim != 3 or 2 * (found.cells < 0).sum() <= len(data):
-        return ""
-    fits = (grid.find(data.points * (1, 1, -1), "").cells >= 0).sum()
-    rule = "z is an elevation, which grows upwards, so a depth is minus z (depth= in read_data)."
-    if fits > (found.cells >= 0).sum():
-        return f"With the opposite sign of z, {fits} of the {len(data)} data would lie in cells. {rule}"
-    vertical = (found.cells < 0).all() and (np.abs(found.beyond) > 0).any()
-    return f"Check the sign of z, its unit and its datum. {rule}" if vertical else ""
-
-
-def _none_left(data: Data, grid: Domain, found: Found) -> str:
-    def span(low: Any, high: Any) -> str:
-        return " by ".join(f"{a:.8g} to {b:.8g}" for a, b in zip(low, high, strict=True))
-
-    theirs = span(np.fmin.reduce(data.points), np.fmax.reduce(data.points))
-    reasons = "; ".join(f"{rows.sum()} {where}" for rows, where in _reasons(grid, found))
-    advice = "Check that both have the same units and origin, and that the axes are not swapped."
-    return (
-        f"None of the {len(data)} data lies in an active cell: {reasons}. They span {theirs}, and the grid "
-        f"{span(*grid.bounds())}. {_sign_hint(data, grid, found) or advice}"
-    )
+        return np.bincount(self.targets, self.weights * values, len(self.cells))

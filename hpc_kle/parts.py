@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_kle.data import Data, Observations, combined, observe
+from hpc_kle.data import Data, Observations, Shares
 from hpc_kle.domain import Domain, check_domain, on_active_cells, refuse_cells
 from hpc_kle.errors import InputError, did_you_mean, number
 from hpc_kle.kernels.base import Kernel, Product, has_azimuth, leaves, operands
@@ -20,6 +20,7 @@ from hpc_kle.kernels.interpolated import Interpolated, restored_terms, stored_te
 from hpc_kle.kernels.registry import from_spec, is_built_in, stored_spec
 from hpc_kle.kernels.tabulated import Tabulated
 from hpc_kle.mesh import restored_domain
+from hpc_kle.placing import combined, observe, with_shares
 from hpc_kle.trend import Named, Trend
 
 Stored = Mapping[str, Any]  # In a file, arrays and bytes are datasets, and all other values are attributes.
@@ -183,7 +184,8 @@ class Measurements(Part):
     """The data, placed in their cells."""
 
     key = "data"
-    _COLUMNS = ("points", "values", "error", "rows", "layer")
+    _COLUMNS = ("points", "values", "error", "rows", "layer", "lower", "upper", "top", "bottom", "last_layer")
+    _TEXTS = ("average", "well")
 
     def checked(self, value: Any, grid: Domain) -> Observations:
         return observe(value, grid)
@@ -193,23 +195,46 @@ class Measurements(Part):
         columns = [data.points, data.values, data.error]
         if not value.by_box:
             columns += [np.zeros(len(data)) if data.layer is None else data.layer, value.cells[value.targets]]
+        if value.shares:
+            columns[1] = np.nan_to_num(data.values, nan=np.inf)
+            ends = (data.lower, data.upper, data.top, data.bottom, data.last_layer)
+            columns += [np.zeros(len(data)) if column is None else column for column in ends]
+            columns += [
+                np.bincount(value.shares.rows, value.shares.cells),
+                data.screens & (data.average == "geometric"),
+            ]
+        if data.well is not None:
+            columns.append(np.unique(data.well, return_inverse=True)[1])
         rows = np.column_stack(columns)
         return rows[np.lexsort(rows.T)]
 
     def stored(self, value: Observations) -> Stored:
-        cells = {} if value.by_box else {"data_cells": value.cells[value.targets]}
-        return {f"data_{name}": column for name, column in value.data.columns().items()} | cells
+        stored: dict[str, Any] = {
+            f"data_{name}": json.dumps(column.tolist()).encode() if name in self._TEXTS else column
+            for name, column in value.data.columns().items()
+        }
+        if value.shares:
+            return stored | {f"data_share_{name}": column for name, column in value.shares._asdict().items()}
+        return stored | ({} if value.by_box else {"data_cells": value.cells[value.targets]})
 
     def restored(self, stored: Stored, grid: Any) -> Observations | None:
         """The data in the cells with which they were solved. A file that does not name those used the box."""
         if "data_points" not in stored:
             return None
-        data = Data(**{name: stored[f"data_{name}"] for name in self._COLUMNS if f"data_{name}" in stored})
+        columns = {name: stored[f"data_{name}"] for name in self._COLUMNS if f"data_{name}" in stored}
+        columns |= {
+            name: json.loads(stored[f"data_{name}"]) for name in self._TEXTS if f"data_{name}" in stored
+        }
+        data = Data(**columns)
+        if "data_share_rows" in stored:
+            return with_shares(data, Shares(*(stored[f"data_share_{name}"] for name in Shares._fields)))
         if "data_cells" in stored:
             return combined(data, grid, np.flatnonzero(grid.mask)[stored["data_cells"]], by_box=False)
         return combined(data, grid, grid.plain_cells().find(data.points, grid.mask).cells, by_box=True)
 
     def format_version(self, value: Observations) -> int:
+        if value.shares:
+            return 4
         return 2 if value.by_box else 3  # a reader of version 2 would put the data in other cells
 
 

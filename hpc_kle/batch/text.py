@@ -42,8 +42,7 @@ def input_params(key: str, value: Any) -> dict[str, Any]:
         return {key: [input_params("term", term)["term"] for term in value]}
     if isinstance(value, Data):
         kind = "data"
-        arrays = [value.points, value.values, value.error]
-        arrays += [] if value.layer is None else [value.layer]
+        arrays = [column for name, column in value.columns().items() if name != "rows"]
     elif value is None or is_files(value) or not (array := numbers(key, value)).ndim:
         return {key: plain(value)}
     else:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from hpc_kle.data import Data, Observations, combined, name_rows, observe
+from hpc_kle.data import Data, Observations, name_rows, refuse_bounds_and_screens
 from hpc_kle.domain import Domain, check_domain
 from hpc_kle.errors import InputError, warn
 from hpc_kle.fitting.replicates import Rows
@@ -18,6 +18,7 @@ from hpc_kle.kernels.interpolating import quickened
 from hpc_kle.kernels.scaled import Scaled
 from hpc_kle.marginal import Marginal, log_base
 from hpc_kle.model import PARTS
+from hpc_kle.placing import combined, observe
 from hpc_kle.transform_text import as_transform
 from hpc_kle.trend import Terms, Trend
 
@@ -63,6 +64,7 @@ class Sites:
         """The sites for these arguments of `fit`, or an InputError. `nugget` says if the kernel has any."""
         if not isinstance(data, Data):
             raise InputError(f"data is a {type(data).__name__}. Use Data(points, values) or read_data(path).")
+        refuse_bounds_and_screens(data, "A fit or a variogram", "Give it the other rows alone.")
         trend = [] if trend is None else trend
         if grid is None:
             if data.layer is not None or zones is not None or scale is not None:

@@ -258,7 +258,7 @@ def test_the_benchmark_finds_every_point_in_its_own_cell():
 
 def test_placing_wells_needs_no_compiled_code():
     script = (
-        "import sys; from tests.geometry.support import *; from hpc_kle.data import observe;"
+        "import sys; from tests.geometry.support import *; from hpc_kle.placing import observe;"
         "mesh = mesh_of(corner_points()); observe(hk.Data(mesh.points()[0, 0], [1, 2, 3]), mesh);"
         "print('numba' in sys.modules)"
     )
