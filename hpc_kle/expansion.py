@@ -229,13 +229,18 @@ class Expansion:
         ----------
         tail : bool
             Whether to give that of whole fields, in place of truncated ones. With data that is the kriging
-            variance.
+            variance. It leaves out the spread of the values at facies codes, bounds and screens.
 
         Returns
         -------
         ndarray (*grid.shape)
             In the field's units squared, with NaN at the inactive cells.
         """
+        if tail and self._whole and self._whole.has_drawn_cells():
+            warn(
+                "This variance takes the cells of facies codes, bounds and screens for known, so it is too "
+                "small near them. For the true one, take the variance of many whole fields."
+            )
         if tail:
             everywhere = np.full(self.grid.n_active, self.trace / self.grid.n_active)
             return self.grid.unpack(self._whole.variance if self._whole else everywhere)
@@ -347,6 +352,11 @@ class Expansion:
                 raise InputError(
                     f"tail has shape {np.shape(tail)} and xi {xi.shape}. Give one tail, or one for each."
                 )
+            for each, row in self._with_drawn_cells(
+                marginal, np.broadcast_to(tails, values.shape) if np.ndim(marginal.mean) > 1 else tails
+            ):
+                with self._whole_field().drawn_cells() as cells:
+                    cells.check_tail(each, row)
             values += tails if tails.size > self.grid.n_active else tails.ravel()
         weights = xi.reshape(-1, self.n_modes) * np.sqrt(self.eigenvalues)
         modes_of(self).add_to(values.reshape(-1, self.grid.n_active), weights)
@@ -437,7 +447,16 @@ class Expansion:
         marginal = self._marginal(mean, log, transform, (len(wanted),))
         return self._draw(wanted, root, marginal, self._gaussian_mean(marginal), tail=tail)
 
-    def tail(self, n: int, seed: Seed = None, start: int = 0) -> np.ndarray:
+    def tail(
+        self,
+        n: int,
+        seed: Seed = None,
+        start: int = 0,
+        *,
+        mean: ArrayLike = 0.0,
+        log: LogBase = None,
+        transform: Any = None,
+    ) -> np.ndarray:
         """Draw what the truncation cut, nugget included, for realisations start, ..., start + n - 1.
 
         A tail is independent of the coefficients. Pass it to `field`, and the field has the covariance K.
@@ -450,11 +469,14 @@ class Expansion:
             As for `sample`, whose whole fields hold these tails.
         start : int
             The number of the first realisation.
+        mean, log, transform : optional
+            Those of the fields, as for `sample`. They matter only with facies codes, bounds or screens. A
+            tail then also holds the realisation's own values for the cells of those data.
 
         Returns
         -------
         ndarray (n, *grid.shape)
-            With mean 0, no part along any mode, and NaN at the inactive cells.
+            With mean 0 and NaN at the inactive cells. Without such data it has no part along any mode.
 
         Raises
         ------
@@ -463,9 +485,11 @@ class Expansion:
         """
         wanted = streams.realisations(n, start)
         root = streams.root(seed)
-        return self._draw(
-            wanted, root, Marginal(), 0.0, xi=np.broadcast_to(0.0, (len(wanted), self.n_modes)), tail=True
-        )
+        marginal = self._marginal(mean, log, transform, (len(wanted),))
+        if self._whole_field().has_drawn_cells(marginal):
+            self._gaussian_mean(marginal)  # This gives the warnings about the data and the sampler.
+        xi = np.broadcast_to(0.0, (len(wanted), self.n_modes))
+        return self._draw(wanted, root, marginal, None, xi=xi, tail=True)
 
     def project(
         self, field: ArrayLike, mean: ArrayLike = 0.0, *, log: LogBase = None, transform: Any = None
@@ -499,7 +523,11 @@ class Expansion:
         marginal = self._marginal(mean, log, transform, values.shape[:-1])
         rows = marginal.to_gaussian(values.reshape(-1, self.grid.n_active))
         warn_of_ties(model_of(self), marginal, values)
-        dots = modes_of(self).project(self._weighted(rows - self._gaussian_mean(marginal)))
+        rows = rows - self._gaussian_mean(marginal)
+        for each, row in self._with_drawn_cells(marginal, rows):
+            with self._whole_field().drawn_cells() as cells:
+                row -= cells.part_of(each, row)
+        dots = modes_of(self).project(self._weighted(rows))
         dots = dots.reshape(*values.shape[:-1], self.n_modes)
         return dots / np.where(self.eigenvalues > 0, np.sqrt(self.eigenvalues), np.inf)
 
@@ -612,12 +640,15 @@ class Expansion:
         wanted: Sequence[int],
         root: np.random.SeedSequence,
         marginal: Marginal,
-        mean: np.ndarray | float,
+        mean: np.ndarray | float | None,
         *,
         xi: np.ndarray | None = None,
         tail: bool,
     ) -> np.ndarray:
-        """The realisations  mean + U (√Λ ξ - U'z) + z,  with a draw z or none. `xi` replaces their own ξ."""
+        """The realisations  mean + U (√Λ ξ - U'z) + z,  with a draw z or none.
+
+        `xi` replaces their own ξ. Without a `mean`, they stay Gaussian values of mean 0.
+        """
         work = min(len(wanted), SAMPLE_BATCH) * self.grid.n_active
         task = f"Drawing {len(wanted):,} fields"
         remedy = "Draw them in batches, with `start`"
@@ -635,16 +666,32 @@ class Expansion:
                 for index, row in zip(batch, values, strict=True):
                     self._whole_field().draw(streams.tail_noise(root, index, noise), row)
                 modes_of(self).exchange(values, self._weighted(values), weights, self.eigenvalues > 0)
+                for index, (each, row) in zip(
+                    batch, self._with_drawn_cells(marginal, values, first), strict=False
+                ):
+                    with self._whole_field().drawn_cells() as cells:
+                        row += cells.tail_part(each, root, index)
             else:
                 values[:] = 0
                 modes_of(self).add_to(values, weights, repeatable=True)
-            if np.ndim(mean) or mean:
+            if mean is not None and (np.ndim(mean) or mean):
                 values += mean if np.ndim(mean) < 2 else np.asarray(mean)[first : first + SAMPLE_BATCH]
-            marginal.to_field(values)
+            if mean is not None:
+                marginal.to_field(values)
             if not unmasked:
                 for target, row in zip(out, values, strict=True):
                     target[...] = self.grid.unpack(row)
         return fields
+
+    def _with_drawn_cells(
+        self, marginal: Marginal, fields: np.ndarray, first: int = 0
+    ) -> list[tuple[Marginal, np.ndarray]]:
+        """Each field from `first` on, with its marginal. It is empty without codes, bounds or screens."""
+        if not (self._whole and self._whole.has_drawn_cells(marginal)):
+            return []
+        rows = fields.reshape(-1, self.grid.n_active)
+        own = marginal.each()[first:] if np.ndim(marginal.mean) > 1 else [marginal] * len(rows)
+        return list(zip(own, rows, strict=False))
 
     def _weighted(self, vectors: np.ndarray) -> np.ndarray:
         """W v for each row v. The modes of unequal cells are orthonormal under those weights."""
@@ -692,9 +739,11 @@ def member_fields(
     return kle._draw(tails, streams.root(seed), marginal, kle._gaussian_mean(marginal), xi=xi, tail=True)
 
 
-def gaussian_mean(kle: Expansion, **arguments: Any) -> np.ndarray | float:
+def gaussian_mean(
+    kle: Expansion, mean: Any = 0.0, log: Any = None, transform: Any = None
+) -> np.ndarray | float:
     """The Gaussian field's mean given the data, for the `mean`, `log` and `transform` of `sample`."""
-    return kle._gaussian_mean(kle._marginal(**arguments))
+    return kle._gaussian_mean(kle._marginal(mean, log, transform))
 
 
 def modes_of(kle: Expansion) -> Modes:

@@ -16,11 +16,12 @@ if TYPE_CHECKING:
     from hpc_kle.transforms import Transform
 
 LogBase = Literal["e", 10] | None
+FARTHEST_SCORE = 8.2  # Bounds and screens concern the normal scores up to this size.
 _RETURNS = 1e-6  # how closely a datum must come back from its score, relative to its size and the spread
 _ZEROS = (
-    "If 0 stands for a value below a detection limit, replace it with a positive one, such as half the "
-    "limit, and give that an error. If the field can be 0, use a NormalScore (normal-score) as the "
-    "transform instead."
+    "If 0 stands for a value below a detection limit, give that limit as its upper bound, with NaN as its "
+    "value, or write it like <0.01 in a table. If the field can be 0, use a NormalScore (normal-score) as "
+    "the transform instead."
 )
 
 
@@ -131,22 +132,52 @@ class Marginal:
         return np.log(values) / self.ln_base if self.log else values
 
     def of_data(self, data: Data) -> np.ndarray:
-        """The data's values as Gaussian ones. An error names the rows that have no such value."""
+        """The data's values as Gaussian ones. NaN stays, and an error names any rows that have none."""
         values = data.values
         if self.transform:
-            scores = _scores(self.transform, values, "fields cannot honour data")
+            scores = _scores(self.transform, values, "this task cannot use facies codes")
             # A value in a gap of the distribution has a score, but that leads to another value.
             allowed = _RETURNS * (np.abs(values) + np.ptp(self.transform.to_field([-1.0, 1.0])))
             back = self.transform.to_field(np.where(finite := np.isfinite(scores), scores, 0))
-            if (bad := ~(finite & (np.abs(back - values) <= allowed))).any():
+            if (bad := ~(finite & (np.abs(back - values) <= allowed)) & ~np.isnan(values)).any():
                 raise InputError(
                     f"{_named(data, bad)}, " + _outside(self.transform, zeros=not values[bad].any())
                 )
             return scores
         if self.log and (bad := values <= 0).any():
-            remedy = "Give the values themselves, and not their logarithms." if values.min() < 0 else _ZEROS
+            remedy = "Give the values themselves, and not their logarithms." if (values < 0).any() else _ZEROS
             raise InputError(f"{_named(data, bad)}, but a log-normal field is positive. {remedy}")
         return self.to_gaussian(values)
+
+    def gaussian_bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the Gaussian values at which the field lies within these bounds, or on them."""
+        if self.transform:
+            return _last_score(self.transform, lower, -1.0), _last_score(self.transform, upper, 1.0)
+        if not self.log:
+            return lower, upper
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(lower, 0)) / self.ln_base, np.log(np.maximum(upper, 0)) / self.ln_base
+
+
+def _last_score(transform: "Transform", bounds: np.ndarray, side: float) -> np.ndarray:
+    """The outermost score at which the field is not beyond each bound. `side` is 1 for upper ones, or -1.
+
+    Bisection finds it, since a transform may have jumps and flat parts.
+    """
+    distinct, places = np.unique(bounds, return_inverse=True)
+
+    def holds(scores: np.ndarray) -> np.ndarray:
+        return side * transform.to_field(scores) <= side * distinct
+
+    outer = np.full(len(distinct), side * FARTHEST_SCORE)
+    inner = -outer
+    always = holds(outer)
+    never = ~holds(inner)
+    for _ in range(0 if (always | never).all() else 52):
+        within = holds(middle := (inner + outer) / 2)
+        inner = np.where(within, middle, inner)
+        outer = np.where(within, outer, middle)
+    return np.select([always, never], [side * np.inf, -side * np.inf], inner)[places]
 
 
 def _checked_mean(grid: Domain, mean: Any, fields: tuple[int, ...]) -> np.ndarray | float:
@@ -174,8 +205,8 @@ def _checked_mean(grid: Domain, mean: Any, fields: tuple[int, ...]) -> np.ndarra
 def _scores(transform: "Transform", values: np.ndarray, consequence: str) -> np.ndarray:
     if transform.discrete:
         raise InputError(
-            f"The transform is discrete, so a value fixes no Gaussian value, and {consequence}. Use a "
-            "continuous distribution, or give known facies as zones."
+            f"The transform is discrete, so a value fixes no Gaussian value, and {consequence}. That "
+            "needs a continuous distribution."
         )
     return transform.to_gaussian(values)
 

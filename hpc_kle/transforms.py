@@ -11,7 +11,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from hpc_kle.arrays import numbers
-from hpc_kle.data import Data
+from hpc_kle.data import Data, refuse_bounds_and_screens
 from hpc_kle.errors import InputError, number
 
 _FARTHEST = 37.5  # Scores are kept within this, since Φ(-37.5) is about the least normal float.
@@ -202,6 +202,9 @@ class NormalScore(Transform):
         weights: ArrayLike | None = None,
         bounds: tuple[float | None, float | None] | None = None,
     ) -> None:
+        if isinstance(values, Data):
+            remedy = "Give it values for the whole histogram, or use log or a distribution."
+            refuse_bounds_and_screens(values, "A NormalScore", remedy)
         self.values, self.weights = _histogram(values.values if isinstance(values, Data) else values, weights)
         levels, places, counts = np.unique(self.values, return_inverse=True, return_counts=True)
         if len(levels) < 2:

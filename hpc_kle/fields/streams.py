@@ -11,6 +11,7 @@ from hpc_kle.fields import ziggurat
 
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | np.random.BitGenerator | None
 _TAIL = 0x7461696C  # This key sets the tails' streams apart from those of any seed's coefficients.
+_CHAIN = 0x636861696E  # This one does so for the chains that draw values at codes, bounds and screens.
 
 
 def root(seed: Seed) -> np.random.SeedSequence:
@@ -63,6 +64,11 @@ def coefficients(seed: np.random.SeedSequence, index: int, count: int) -> np.nda
 def tail_noise(seed: np.random.SeedSequence, index: int, out: np.ndarray) -> np.ndarray:
     """Fill `out` with the standard normal numbers of one realisation's tail, and return it."""
     return runtime.normals.fill(_child(seed, index, _TAIL), out)
+
+
+def chain_step(seed: np.random.SeedSequence, index: int, step: int) -> np.random.SeedSequence:
+    """The seed of one step in a realisation's Markov chain."""
+    return _child(seed, index, _CHAIN, step)
 
 
 def _child(seed: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:

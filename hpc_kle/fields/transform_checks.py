@@ -71,7 +71,8 @@ def warn_of_ties(model: Model | None, marginal: Marginal, values: np.ndarray) ->
         return
     unknown = marginal.transform.ambiguous(values)
     if model and model.observations:
-        unknown[..., model.observations.exact_cells] = False
+        found = model.observations
+        unknown[..., found.cells[found.targets[(found.weights > 0) & (found.data.error == 0)]]] = False
     if unknown.any():
         warn(
             f"{unknown.sum():,} values are tied ones of the transform, or ends of its range. Each stands for "

@@ -5,7 +5,7 @@ Draws are conditioned on the data by kriging (Journel and Huijbregts, Mining Geo
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -14,7 +14,9 @@ import numpy as np
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError, warn
 from hpc_kle.fields import on_grid, on_mesh
+from hpc_kle.fields.constrained.constraints import has_constraints
 from hpc_kle.fields.cross_validation import CrossValidation
+from hpc_kle.fields.drawn_cells import DrawnCells
 from hpc_kle.fields.generator import Generator, Generators
 from hpc_kle.fields.kriging import stored_kernel
 from hpc_kle.fields.kriging.leave_out import leave_one_out
@@ -226,13 +228,38 @@ class WholeField:
         with self._in_use, library_threads(1):
             for each in marginal.each():
                 if self._last_mean[:1] != (each,):
-                    self._last_mean = each, *kriged_mean(self._conditioned, each)
+                    self._last_mean = each, *self._kriged_mean(each)
                 _, mean, warning = self._last_mean
                 means.append(mean)
                 first_warning = first_warning or warning
         if first_warning:
             warn(first_warning.strip())
         return np.reshape(means, np.shape(marginal.mean)) if np.ndim(marginal.mean) > 1 else means[0]
+
+    def _kriged_mean(self, marginal: Marginal) -> tuple[np.ndarray, str]:
+        matrix = self._conditioned
+        if not self.has_drawn_cells(marginal):
+            return kriged_mean(
+                matrix, marginal, matrix.observations.means(marginal.of_data(matrix.observations.data))
+            )
+        sampler = self._drawn_cells.sampler(marginal)
+        mean, doubts = kriged_mean(matrix, marginal, sampler.typical, sampler.constraints.drawn)
+        return mean, f"{sampler.warning} {doubts}".strip()
+
+    def has_drawn_cells(self, marginal: Marginal | None = None) -> bool:
+        """Whether there are bounds, screens or codes, under this marginal or else under the last one."""
+        marginal = marginal or (self._last_mean[0] if self._last_mean else Marginal())
+        return self.model.observations is not None and has_constraints(self.model.observations, marginal)
+
+    @cached_property
+    def _drawn_cells(self) -> DrawnCells:
+        return DrawnCells(self._conditioned, self.progress)
+
+    @contextmanager
+    def drawn_cells(self) -> Iterator[DrawnCells]:
+        """The values at codes, bounds and screens, for one caller at a time."""
+        with self._in_use, library_threads(1):
+            yield self._drawn_cells
 
     def cross_validate(self, marginal: Marginal) -> CrossValidation:
         """Each datum as the others predict it."""

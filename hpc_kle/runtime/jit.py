@@ -29,6 +29,7 @@ COMPILED_MODULES = (
     "operator.toeplitz.fft",
     "fields.on_mesh.sequential",
     "fields.on_grid.synthesis",
+    "fields.constrained.moves",
 )
 
 

@@ -99,8 +99,8 @@ def test_a_discrete_distribution_gives_facies(plain, facies):
     gaussian, fields = (plain.sample(3, 1, tail=True, transform=t)[:, GRID.mask] for t in (None, facies))
     assert (fields == np.array([1, 2, 5])[np.digitize(gaussian, stats.norm.ppf([0.2, 0.9]))]).all()
     assert as_transform(facies).to_field([-50, 50]).tolist() == [1, 5]
-    with pytest.raises(hk.InputError, match="discrete"):
-        hk.solve(GRID, KERNEL, 3, data=hk.Data(POINTS, np.ones(6))).sample(1, transform=facies)
+    logged = hk.solve(GRID, KERNEL, 3, data=hk.Data(POINTS, np.ones(6))).sample(1, transform=facies)
+    assert (logged.ravel()[GRID.locate(POINTS)] == 1).all()
     with pytest.raises(hk.InputError, match="discrete"):
         plain.project(np.ones(GRID.shape), transform=facies)
 

@@ -19,6 +19,7 @@ from hpc_kle.batch.text import USER_PREFIX, describe, input_params, is_files, pl
 from hpc_kle.domain import Domain
 from hpc_kle.eigen.request import Request
 from hpc_kle.errors import InputError, KLEWarning, items, listed, warn
+from hpc_kle.fields.constrained.constraints import Constraints, has_constraints
 from hpc_kle.fields.streams import checked_seed
 from hpc_kle.geometry.digests import place_digest
 from hpc_kle.kernels.base import Kernel, leaves
@@ -153,7 +154,9 @@ class CaseMaker:
         if (name := (id(model.observations), storage.log, storage.transform)) not in self._suited:
             data = model.observations.data if model.observations else None
             marginal = Marginal.checked(model.grid, 0.0, storage.log, storage.transform, data=data)
-            if data is not None:
+            if model.observations and has_constraints(model.observations, marginal):
+                Constraints(model.observations, marginal)
+            elif data is not None:
                 marginal.of_data(data)
             self._suited.add(name)
 

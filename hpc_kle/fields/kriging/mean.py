@@ -30,11 +30,15 @@ def _beyond_trend(kriging: Kriging, white: np.ndarray, free: np.ndarray) -> np.n
     return left / np.sqrt(1 + np.abs(np.vecdot(terms.T, gains.T)))
 
 
-def kriged_mean(matrix: Conditioned, marginal: Marginal) -> tuple[np.ndarray, str]:
-    """The kriged mean, and a warning if it misses exact data or is otherwise in doubt."""
+def kriged_mean(
+    matrix: Conditioned, marginal: Marginal, values: np.ndarray, drawn: np.ndarray | bool = False
+) -> tuple[np.ndarray, str]:
+    """The kriged mean, and a warning if it misses exact data or is otherwise in doubt.
+
+    `values` has one for each observation. Those that were `drawn` by a sampler are never given up.
+    """
     observations = matrix.observations
     kriging = matrix.kriging
-    values = observations.means(marginal.of_data(observations.data))
     mean = np.broadcast_to(marginal.mean, matrix.size).copy()
     white = kriging.whiten((values - mean[observations.cells])[None, kriging.kept])
     fixed = kriging.pivots < _FIXED
@@ -53,6 +57,7 @@ def kriged_mean(matrix: Conditioned, marginal: Marginal) -> tuple[np.ndarray, st
     misfits = np.where(observations.variances == 0, np.abs(values - mean[observations.cells]), 0)
     deviations = np.sqrt(matrix.prior.diagonal()[observations.cells])
     missed = misfits > _HONOURED * usual * deviations + 1e-13 * np.abs(values).max()
+    missed &= np.logical_not(drawn)
     met = (observations.variances == 0) & ~missed
     mean[observations.cells[met]] = values[met]
     doubts = data_doubts(matrix, marginal, values, expected, change)

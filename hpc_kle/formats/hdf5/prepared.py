@@ -60,7 +60,8 @@ def write_prepared(path: Path, kle: "Expansion", mean: Any, recipe: Recipe, *, o
     step = min(SAMPLE_BATCH, 1 + _TAIL_VALUES // grid.mask.size)
     with writing(path, "prepared", overwrite=overwrite) as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", KLEWarning)
-        kriged = gaussian_mean(kle, mean=mean, log=recipe.log, transform=recipe.transform)
+        marginal: dict[str, Any] = {"mean": mean, "log": recipe.log, "transform": recipe.transform}
+        kriged = gaussian_mean(kle, **marginal)
         entries = {"recipe": json.dumps(recipe._asdict()), "eigenvalues": kle.eigenvalues, "mean": kriged}
         write_entries(file, entries | ({"data_values": kle.data.values} if kle.data else {}), 1)
         if not recipe.tails:
@@ -72,7 +73,7 @@ def write_prepared(path: Path, kle: "Expansion", mean: Any, recipe: Recipe, *, o
         )
         for first in range(0, recipe.tails, step):
             count = min(step, recipe.tails - first)
-            tails[first : first + count] = kle.tail(count, recipe.seed, first)[:, grid.mask]
+            tails[first : first + count] = kle.tail(count, recipe.seed, first, **marginal)[:, grid.mask]
 
 
 class Prepared:
