@@ -9,6 +9,7 @@ from .errors import KLEWarning as KLEWarning
 from .expansion import Expansion as Expansion
 from .fields.resample import resample as resample
 from .fitting.estimate import fit as fit
+from .fitting.variogram import variogram as variogram
 from .formats.exports.write import export as export
 from .formats.hdf5.expansion import load as load
 from .formats.readers.data import read_data as read_data

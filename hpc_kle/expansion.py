@@ -24,6 +24,7 @@ from hpc_kle.marginal import LogBase, Marginal
 from hpc_kle.model import Model
 from hpc_kle.modes import DenseModes, Modes
 from hpc_kle.runtime.resources import require_memory
+from hpc_kle.trend import TrendCoefficients
 
 if TYPE_CHECKING:
     import xarray
@@ -532,7 +533,7 @@ class Expansion:
         return dots / np.where(self.eigenvalues > 0, np.sqrt(self.eigenvalues), np.inf)
 
     def cross_validate(
-        self, mean: ArrayLike = 0.0, log: LogBase = None, transform: Any = None
+        self, mean: ArrayLike = 0.0, log: LogBase = None, transform: Any = None, *, groups: Any = None
     ) -> CrossValidation:
         """Predict each datum from all the others, to see whether the model suits them.
 
@@ -546,6 +547,9 @@ class Expansion:
             With a base, the expansion and `mean` describe the logarithm, and the field is log-normal.
         transform : frozen SciPy distribution, NormalScore or str, optional
             The field's distribution, as for `sample`. It is not estimated again without each datum.
+        groups : "wells" or array (len(data),), optional
+            A label for each row of `data`, or "wells" for `data.well`. Rows with the same label are left out
+            together. By default, those in the same cell are.
 
         Returns
         -------
@@ -556,7 +560,8 @@ class Expansion:
         Raises
         ------
         InputError
-            If there are no data, or a value is one that `log` or `transform` never gives.
+            If there are no data, some are bounds, screens or facies codes, a value is one that `log` or
+            `transform` never gives, or `groups` does not fit the data.
 
         Warns
         -----
@@ -576,7 +581,43 @@ class Expansion:
         marginal = self._marginal(mean, log, transform)
         for doubt in transform_doubts(whole.model, marginal):
             warn(doubt)
-        return whole.cross_validate(marginal)
+        return whole.cross_validate(marginal, groups)
+
+    def trend_coefficients(
+        self, mean: ArrayLike = 0.0, log: LogBase = None, transform: Any = None
+    ) -> TrendCoefficients:
+        """Estimate the trend's coefficients, or ordinary kriging's constant, by generalised least squares.
+
+        Parameters
+        ----------
+        mean, log, transform : optional
+            As for `cross_validate`. The trend is added to `mean`, and describes the Gaussian field.
+
+        Returns
+        -------
+        TrendCoefficients
+            With `estimates` and their standard errors `std`, by term. Printing it gives a table.
+
+        Raises
+        ------
+        InputError
+            If there are no data, the kriging is simple, or `cross_validate` would refuse the data.
+
+        Examples
+        --------
+        >>> wells = hk.Data([[0.15], [0.35], [0.55]], [1.3, 1.7, 2.1])
+        >>> kle = hk.solve(hk.Grid((10,)), hk.Exponential(0.2), modes=1, data=wells, trend="linear")
+        >>> round(kle.trend_coefficients().estimates["x"], 6)
+        2.0
+        """
+        if self.data is None:
+            raise InputError(
+                "This expansion has no data to estimate a trend from. Solve with data and a trend."
+            )
+        marginal = self._marginal(mean, log, transform)
+        found = self._whole_field().trend_coefficients(marginal)
+        self._gaussian_mean(marginal)  # This warns of data that contradict each other or the model.
+        return found
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, compact: bool = False) -> None:
         """Write one HDF5 file, which `load` reads.

@@ -2,7 +2,8 @@
 
 `Trend` is the user's choice of terms. `Terms` holds their values at some places, which are a model's active
 cells or bare points. Kriging depends only on the space that the terms span. So they are centred, scaled and
-made orthogonal at the data, and large coordinates cost no digits.
+made orthogonal at the data, and large coordinates cost no digits. `TrendCoefficients` gives the user the
+coefficients of the original terms.
 """
 
 from dataclasses import dataclass
@@ -59,6 +60,28 @@ class Trend:
     def __repr__(self) -> str:
         words = self.words[1:] or self.words  # the later words imply the constant
         return " + ".join([*words, *(array.name for array in self.arrays)])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TrendCoefficients:
+    """What the data say of the trend. `Expansion.trend_coefficients` returns one. Print it for a table.
+
+    Attributes
+    ----------
+    estimates : dict of float
+        By term: "constant" or "zone 1" and so on, then "x", "y" and "z" on the map, and then each array by
+        its name, such as "trend[1]". A constant is the trend's value where all other terms are 0.
+    std : dict of float
+        Their standard errors, if the kernel is right.
+    """
+
+    estimates: dict[str, float]
+    std: dict[str, float]
+
+    def __repr__(self) -> str:
+        width = max(map(len, ["term", *self.std]))
+        rows = [f"{term:{width}} {self.estimates[term]:16.9g} {std:15.3g}" for term, std in self.std.items()]
+        return "\n".join([f"{'term':{width}} {'estimate':>16} {'standard error':>15}", *rows])
 
 
 def _is_list_of_terms(value: Any, shape: tuple[int, ...]) -> bool:
@@ -135,19 +158,14 @@ class Terms:
         labels: np.ndarray | None = None,
     ) -> Self:
         """The terms at points (size, d), as for `on_cells`. By default every point has a datum."""
-        everywhere = np.arange(len(points))
-        observed = everywhere if observed is None else observed
+        observed = np.arange(len(points)) if observed is None else observed
         if "zones" in trend.words:
             terms = cls(len(points), *_zones_with_data(labels, observed))
         else:
             terms = cls(len(points), int("constant" in trend.words))
         wanted = list(trend.arrays)
         if "linear" in trend.words:
-            # A coordinate that adds nothing anywhere is left out, as z is in a single flat layer.
-            spanned = cls(terms.size, terms.constants, terms._zone)
-            names = [*"xyz", *range(4, 65)]
-            axes = [Named(f"'linear' in {name}", axis) for name, axis in zip(names, points.T, strict=False)]
-            wanted[:0] = [axis for axis in axes if spanned._add(axis.values, everywhere)]
+            wanted[:0] = [Named(f"'linear' in {axis.name}", axis.values) for axis in terms._axes(points)]
         earlier = ["'zones'" if "zones" in trend.words else "'constant'"] * bool(terms.constants)
         for term in wanted:
             if not terms._add(term.values, observed):
@@ -181,6 +199,33 @@ class Terms:
             if len(self.rows):
                 vector += row[self.constants :] @ self.rows
         return vectors
+
+    def as_given(
+        self, trend: Trend, grid: Domain, observed: np.ndarray, labels: np.ndarray | None
+    ) -> tuple[list[str], np.ndarray]:
+        """The names of the user's terms, and the matrix that turns coefficients of these terms into theirs.
+
+        The arguments are those of `on_cells`.
+        """
+        names = ["constant"] * self.constants
+        if "zones" in trend.words and labels is not None:
+            names = [f"zone {label}" for label in np.unique(labels)]
+        given = [*(self._axes(grid.points()[grid.mask]) if "linear" in trend.words else ()), *trend.arrays]
+        values = np.reshape([term.values[observed] for term in given], (len(given), len(observed)))
+        constants, rows = np.vsplit(self.at(observed), [self.constants])
+        # At the data, the rows are orthogonal to the constants and each other, with a mean square of 1.
+        centres = values @ constants.T / constants.sum(axis=1)
+        slopes = np.linalg.inv(rows @ (values - centres @ constants).T / len(observed))
+        change = np.eye(self.count)
+        change[:, self.constants :] = np.vstack([-centres.T @ slopes, slopes])
+        return names + [term.name for term in given], change
+
+    def _axes(self, points: np.ndarray) -> list[Named]:
+        """The coordinates. One that adds nothing anywhere is left out, as z is in a single flat layer."""
+        spanned = Terms(self.size, self.constants, self._zone)
+        names = [*"xyz", *map(str, range(4, 65))]
+        axes = map(Named, names, points.T)
+        return [axis for axis in axes if spanned._add(axis.values, np.arange(self.size))]
 
     def _add(self, values: np.ndarray, observed: np.ndarray) -> bool:
         """Add a term, less its least-squares fit at the `observed` places by the earlier ones.

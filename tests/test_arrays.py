@@ -50,6 +50,16 @@ def fitted(**arguments):
     return hk.fit(WELLS, KERNEL, GRID, free="variance", **arguments).kernel.variance
 
 
+def estimated_constant(mean):
+    kle = hk.solve(GRID, KERNEL, 3, data=WELLS, kriging="ordinary")
+    return kle.trend_coefficients(mean).estimates["constant"]
+
+
+def semivariances(**arguments):
+    directions = hk.variogram(WELLS, grid=GRID, **arguments).directions
+    return np.concatenate([bins.semivariance for bins in directions.values()])
+
+
 def case_id(**keys):
     (case,) = load_job({"case": {"grid": GRID, "kernel": KERNEL, "modes": 3, "samples": 1, **keys}}).cases
     return list(case.encode())
@@ -67,11 +77,15 @@ CALLS = {
     "Expansion.project(field)": lambda v: kriged().project(v),
     "Expansion.project(mean)": lambda v: kriged().project(VALUES**2, v),
     "Expansion.cross_validate(mean)": lambda v: kriged().cross_validate(v).predicted,
+    "Expansion.trend_coefficients(mean)": estimated_constant,
     "export(values)": lambda v: np.load(hk.export("k.npy", GRID, v, overwrite=True)[0]),
     "resample(values)": lambda v: hk.resample(GRID, v, GRID),
     "fit(zones)": lambda v: fitted(zones=v),
     "fit(scale)": lambda v: fitted(scale=v),
     "fit(trend)": lambda v: fitted(trend=v),
+    "variogram(zones)": lambda v: semivariances(zones=v),
+    "variogram(scale)": lambda v: semivariances(scale=v),
+    "variogram(trend)": lambda v: semivariances(trend=v),
     "plots.mask(zones)": lambda v: pixels(hk.plots.mask(GRID, zones=v)),
     "plots.fields(values)": lambda v: pixels(hk.plots.fields(GRID, v)),
     "plots.fields(zones)": lambda v: pixels(hk.plots.fields(GRID, VALUES, zones=v)),
@@ -93,7 +107,26 @@ APART = {
 NOT_ON_CELLS = {"Data(values)", "NormalScore(values)", "Mesh(centres)", "Expansion(eigenvalues)"}
 NEVER_ON_CELLS = {
     *("kernel", "transform", "points", "layer", "error", "rows", "weights", "to", "source", "seed"),
-    *("shape", "spacing", "extent", "origin", "options", "cases", "job", "comm", "analysis", "free"),
+    *(
+        "shape",
+        "spacing",
+        "extent",
+        "origin",
+        "options",
+        "cases",
+        "job",
+        "comm",
+        "analysis",
+        "free",
+        "groups",
+        "lower",
+        "upper",
+        "top",
+        "bottom",
+        "last_layer",
+        "average",
+        "well",
+    ),
 }
 MANUAL = (Path(__file__).parents[1] / "docs/python.md").read_text()
 

@@ -42,8 +42,11 @@ _KEYS = "'kernel=NAME KEY=VALUE ...'"
 )
 @options.grid
 @click.option("--plot", type=options.PATH, metavar="FILE", help="Draw the variogram with the fitted kernel.")
-@click.option("--overwrite", is_flag=True, help="Replace a picture that exists.")
-def command(mask: tuple[str, ...], plot: Path | None, overwrite: bool, **flags: Any) -> None:
+@click.option("--variogram", type=options.PATH, metavar="FILE", help="Write that variogram's numbers as CSV.")
+@click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+def command(
+    mask: tuple[str, ...], plot: Path | None, variogram: Path | None, overwrite: bool, **flags: Any
+) -> None:
     """Fit a kernel to a table of data, and print it as a job's keys.
 
     The kernel's flags give the family and a start. The mean is an unknown constant unless --trend gives
@@ -61,13 +64,21 @@ def command(mask: tuple[str, ...], plot: Path | None, overwrite: bool, **flags: 
         if plot:  # a bad name is refused before the work
             check_picture_name(plot)
             temporary = stack.enter_context(replacing(plot, overwrite=overwrite))
+        if variogram:
+            if variogram.suffix.lower() != ".csv":
+                raise InputError(
+                    f"--variogram writes a table, so end {variogram} with .csv. --plot draws it."
+                )
+            table = stack.enter_context(replacing(variogram, overwrite=overwrite))
         found = fit(kernel=kernel, free=[] if flags["free"] == "none" else flags["free"], **arguments)
         keys = found.kernel.spec() | _mean_keys(found.mean, flags)
         click.echo("\n".join([*(f"# {line}" for line in repr(found).splitlines()), *_lines(keys)]))
         if plot:
             _draw(found.kernel, arguments, temporary)
-    if plot:
-        click.echo(f"Wrote {plot}", err=True)
+        if variogram:
+            _tabulate(found.kernel, arguments, table)
+    for path in filter(None, (plot, variogram)):
+        click.echo(f"Wrote {path}", err=True)
 
 
 def _kernel(flags: dict[str, Any]) -> "Kernel":
@@ -139,3 +150,10 @@ def _draw(kernel: "Kernel", arguments: dict[str, Any], path: Path) -> None:
 
     with warnings.catch_warnings(action="ignore", category=KLEWarning):  # the fit has given the same ones
         variogram(kernel=kernel, **arguments).savefig(path)
+
+
+def _tabulate(kernel: "Kernel", arguments: dict[str, Any], path: Path) -> None:
+    from hpc_kle.fitting.variogram import variogram
+
+    with warnings.catch_warnings(action="ignore", category=KLEWarning):  # the fit has given the same ones
+        path.write_text(variogram(kernel=kernel, **arguments).to_csv(), encoding="utf-8")

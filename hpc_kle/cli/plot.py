@@ -29,6 +29,7 @@ _PICTURES = (
 )
 _OF_DATA = ("kriged", "cross-validation")
 _USES = {"mean": _OF_DATA, "log": _OF_DATA, "transform": _OF_DATA, "tail": ("variance",)}
+_USES["groups"] = ("cross-validation",)
 
 
 @click.command()
@@ -45,6 +46,7 @@ _USES = {"mean": _OF_DATA, "log": _OF_DATA, "transform": _OF_DATA, "tail": ("var
 @click.option("--layer", type=options.COUNT, metavar="K", help="Draw only this layer, from 1 at the top.")
 @field_options.estimate
 @click.option("--tail", is_flag=True, help="Draw the variance of whole fields, not the share that is kept.")
+@click.option("--groups", type=click.Choice(["wells"]), help="Cross-validate by leaving out whole wells.")
 @options.grid
 @options.output("A .png, .pdf, .svg or .jpg file.")
 def command(source: tuple[str, ...], out: Path, overwrite: bool, **flags: Any) -> None:
@@ -97,6 +99,7 @@ def _draw_results(path: Path, flags: dict[str, Any]) -> "Figure":
 
 def _draw(data: "Source", flags: dict[str, Any]) -> "Figure":
     from hpc_kle import plots
+    from hpc_kle.expansion import model_of
     from hpc_kle.plots.panels import check_panels
 
     where = {key: flags[key] for key in ("at", "layer")}
@@ -110,7 +113,11 @@ def _draw(data: "Source", flags: dict[str, Any]) -> "Figure":
     if what == "spectra":
         return plots.spectra(data.cases or data.expansion())
     if what == "cross-validation":
-        click.echo(check := data.expansion().cross_validate(**data.marginal(flags)))
+        kle = data.expansion()
+        marginal = data.marginal(flags)
+        click.echo(check := kle.cross_validate(**marginal, groups=flags["groups"]))
+        if (model := model_of(kle)) and model.terms.count:
+            click.echo(kle.trend_coefficients(**marginal))
         return plots.cross_validation(check)
     click.echo(data.grid)
     if what == "mask":

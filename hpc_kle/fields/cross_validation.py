@@ -13,7 +13,7 @@ class CrossValidation:
 
     Every array has an entry for each row of `data`, as a value of the Gaussian field. So they describe the
     logarithm with `log`, and the normal score with `transform`. Data that share a cell are left out together,
-    and have the same prediction.
+    and have the same prediction. With `groups`, each datum is predicted from the rows of all other groups.
 
     Attributes
     ----------
@@ -21,8 +21,8 @@ class CrossValidation:
     observed : ndarray (n,)
         The data's values.
     predicted : ndarray (n,)
-        The kriging estimate at the datum's cell from the data in all other cells, with any trend fitted
-        again. It is NaN where those cannot fix the trend, as for a zone's only datum.
+        The kriging estimate at the datum's cell from the data in all other cells or groups, with any trend
+        fitted again. It is NaN where those cannot fix the trend, as for a zone's only datum.
     std : ndarray (n,)
         The standard deviation that the model gives the residual. Its square is the kriging variance plus the
         square of the datum's own error. It is infinite where there is no prediction, and 0 for an exact

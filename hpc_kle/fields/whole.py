@@ -19,7 +19,8 @@ from hpc_kle.fields.cross_validation import CrossValidation
 from hpc_kle.fields.drawn_cells import DrawnCells
 from hpc_kle.fields.generator import Generator, Generators
 from hpc_kle.fields.kriging import stored_kernel
-from hpc_kle.fields.kriging.leave_out import leave_one_out
+from hpc_kle.fields.kriging.coefficients import trend_coefficients
+from hpc_kle.fields.kriging.leave_out import leave_out
 from hpc_kle.fields.kriging.magnified import ConditionedRoot, Magnifier
 from hpc_kle.fields.kriging.mean import kriged_mean
 from hpc_kle.grid import Grid
@@ -33,6 +34,7 @@ from hpc_kle.operator.conditioned import Conditioned
 from hpc_kle.runtime.progress import Listener, reporting, tell
 from hpc_kle.runtime.resources import require_memory
 from hpc_kle.runtime.team import Team, library_threads
+from hpc_kle.trend import TrendCoefficients
 
 _MOST_DENSE = 5000  # On so many cells, factoring the conditioned matrix takes some seconds and 600 MiB.
 
@@ -261,10 +263,15 @@ class WholeField:
         with self._in_use, library_threads(1):
             yield self._drawn_cells
 
-    def cross_validate(self, marginal: Marginal) -> CrossValidation:
+    def cross_validate(self, marginal: Marginal, groups: Any = None) -> CrossValidation:
         """Each datum as the others predict it."""
         with self._in_use:
-            return leave_one_out(self._conditioned, marginal)
+            return leave_out(self._conditioned, marginal, groups)
+
+    def trend_coefficients(self, marginal: Marginal) -> TrendCoefficients:
+        """The trend's coefficients, as the data give them."""
+        with self._in_use:
+            return trend_coefficients(self.model, self._conditioned, marginal)
 
     def storable_kernels(self) -> dict[int, Kernel]:
         """Each zone's kernel as a file can hold it: a built-in one, or the values of a user's."""
