@@ -50,6 +50,10 @@ def fitted(**arguments):
     return hk.fit(WELLS, KERNEL, GRID, free="variance", **arguments).kernel.variance
 
 
+def bounded():
+    return hk.solve(GRID, kriged().kernel, 2, data=hk.Data(kriged().data.points[:1], [np.nan], upper=0.0))
+
+
 def estimated_constant(mean):
     kle = hk.solve(GRID, KERNEL, 3, data=WELLS, kriging="ordinary")
     return kle.trend_coefficients(mean).estimates["constant"]
@@ -74,6 +78,7 @@ CALLS = {
     "Expansion.field(mean)": lambda v: kriged().field(XI, v),
     "Expansion.field(tail)": lambda v: kriged().field(XI, tail=v),
     "Expansion.sample(mean)": lambda v: kriged().sample(2, 1, mean=v),
+    "Expansion.tail(mean)": lambda v: bounded().tail(1, 1, mean=v),
     "Expansion.project(field)": lambda v: kriged().project(v),
     "Expansion.project(mean)": lambda v: kriged().project(VALUES**2, v),
     "Expansion.cross_validate(mean)": lambda v: kriged().cross_validate(v).predicted,

@@ -300,3 +300,28 @@ def test_the_size_is_told_and_few_tails_are_in_memory(monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=2**20))
     assert "--no-prepare" in run("pest kle.h5 --out full", 2)
     assert not Path("full").exists()
+
+
+@pytest.mark.parametrize(
+    ("data", "flags", "marginal"),
+    [
+        (
+            hk.Data(WELLS.points, [1, 2, 1]),
+            "--transform 'discrete([1,2],[0.5,0.5])'",
+            {"transform": "discrete([1,2],[0.5,0.5])"},
+        ),
+        (
+            hk.Data(WELLS.points, [0.1, np.nan, np.nan], upper=0.2),
+            "--mean -1 --log 10",
+            {"mean": -1, "log": 10},
+        ),
+    ],
+    ids=["codes", "bounds"],
+)
+def test_a_member_keeps_its_own_values_at_codes_and_bounds(data, flags, marginal):
+    (kle := hk.solve(GRID, KERNEL, 4, data=data)).save("kle.h5")
+    run(f"pest kle.h5 -n 2 {flags} --field k.npy --out .")
+    for tail in (1, 3):  # The second was not prepared.
+        assert (SLOW in run(command(tail=tail))) == (tail == 3)
+        wanted = kle.field(XI, tail=kle.tail(1, 0, tail, **marginal)[0], **marginal)
+        np.testing.assert_allclose(np.load("k.npy"), wanted, rtol=1e-12)

@@ -26,7 +26,7 @@ _LAGS_IN_TRIAL = 12  # A lag counts only if the trial is this many times as long
 _MEAN_CORRELATION = 0.25
 _LARGEST_CORRELATION = 0.65
 _LAGS_IN_DRAW = 4  # A realisation takes this many of those lags.
-_LEAST_IN_DRAW = 6  # It takes at least this many steps.
+_LEAST_IN_DRAW = 8  # It takes at least this many steps.
 
 
 class Sampler:
