@@ -32,7 +32,7 @@ def observe(data: Data, grid: Domain, *, warn_of_shared: bool = True) -> Observa
     if data.top is not None and grid.ndim < 3:
         raise InputError("The data have a top and a bottom, but the grid has no z. Leave those out.")
     found = grid.find(data.points, "The data's points", data.layer)
-    screened = _screened(data, grid)
+    screened = screened_lengths(data, grid)
     found.cells[screened.rows] = screened.cells  # A screen is used if any part of it is in an active cell.
     used = (found.cells >= 0) & grid.mask.ravel()[found.cells]
     if not used.any():
@@ -57,7 +57,7 @@ def observe(data: Data, grid: Domain, *, warn_of_shared: bool = True) -> Observa
     return observations
 
 
-def _screened(data: Data, grid: Domain) -> screens.Lengths:
+def screened_lengths(data: Data, grid: Domain) -> screens.Lengths:
     """The lengths of the screens in active cells."""
     rows = np.flatnonzero(data.screens)
     xy = data.points[rows, :2]

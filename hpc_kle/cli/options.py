@@ -160,7 +160,8 @@ trend_and_zones = together(
         help="Whole numbers on the grid, which mark independent zones. Repeat it for layers, from the top.",
     ),
 )
-COLUMNS = ("x", "y", "z", "layer", "depth", "value", "error", "missing")
+COLUMNS: tuple[str, ...] = ("x", "y", "z", "layer", "depth", "value", "error", "missing")
+COLUMNS += ("flag", "lower", "upper", "top", "bottom", "last_layer", "average", "well")
 table = together(
     click.option("--data", type=PATH, metavar="FILE", help="A table of measurements."),
     click.option("--data-x", type=Column(), help="Its column of x, by name or by number from 1."),
@@ -179,6 +180,14 @@ table = together(
         help="Its column of standard deviations, a decimal such as 1.0 for all rows, or none.",
     ),
     click.option("--data-missing", type=Codes(), help="Numbers that stand for no value, or none."),
+    click.option("--data-flag", type=Column(), help="Its column of < and >, which mark values as limits."),
+    click.option("--data-lower", type=Column(), help="Its column of lower bounds."),
+    click.option("--data-upper", type=Column(), help="Its column of upper bounds."),
+    click.option("--data-top", type=Column(), help="Its column of the elevations where screens start."),
+    click.option("--data-bottom", type=Column(), help="Its column of the elevations where they end."),
+    click.option("--data-last-layer", type=Column(), help="Its column of each screen's lowest layer."),
+    click.option("--data-average", metavar="NAME", help="What the screens measure: arithmetic or geometric."),
+    click.option("--data-well", type=Column(), help="Its column of the wells' names."),
 )
 data = together(
     table,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from hpc_kle.data import Data
 from hpc_kle.domain import Domain
 from hpc_kle.errors import InputError
-from hpc_kle.expansion import Expansion
+from hpc_kle.expansion import Expansion, whole_of
 from hpc_kle.formats.raster import as_fields, format_shape
 from hpc_kle.marginal import LogBase
 from hpc_kle.plots.marks import Marks
@@ -227,6 +227,8 @@ def kriged(
         + ("median" if log or transform is not None else "mean")
         + (f", {len(kle.data)} data" if kle.data else "")
     )
+    if (whole := whole_of(kle)) and whole.has_drawn_cells() and kle.data:
+        title = f"through typical values, {len(kle.data)} data"
     colours = ColourScale((LogNorm if log else Normalize)(low, high), "viridis")
     right, _, _ = draw_fields(sheet, marks, estimate[None], titles=[title], scale=colours, cells=cells)
 

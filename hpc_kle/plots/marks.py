@@ -1,5 +1,7 @@
 """What is drawn on top of a field: the data, and the outlines of the zones."""
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,10 +11,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.patheffects import withStroke
 
 from hpc_kle.data import Data
-from hpc_kle.domain import on_active_cells
-from hpc_kle.errors import InputError
+from hpc_kle.domain import Domain, on_active_cells
+from hpc_kle.errors import InputError, KLEWarning
 from hpc_kle.expansion import Expansion
 from hpc_kle.marginal import Marginal
+from hpc_kle.placing import screened_lengths
 from hpc_kle.plots.sheet import INK, draw_edges
 from hpc_kle.plots.true_cells import view_of
 from hpc_kle.plots.views import Cell, Plane, View
@@ -23,7 +26,8 @@ from hpc_kle.transform_text import as_transform
 class Marks:
     """The data in active `cells`, with their `positions` in a view, and each cell's zone (NaN if inactive).
 
-    `values`, and the ends of their error `bars`, are there only for a picture in the field's own units.
+    `values`, and the ends of their error `bars`, are there only for a picture in the field's own units. A
+    screen has a mark in each of its cells. `markers` has each mark's shape: a triangle for a bound's limit.
     """
 
     view: View
@@ -32,6 +36,7 @@ class Marks:
     zones: np.ndarray | None = None
     values: np.ndarray | None = None
     bars: np.ndarray | None = None
+    markers: np.ndarray | str = "o"
 
     @classmethod
     def checked(
@@ -51,20 +56,31 @@ class Marks:
             return cls(view, np.empty(0, int), np.empty((0, grid.ndim)), labels)
         if not isinstance(data, Data):
             raise InputError(f"data is a {type(data).__name__}. Pass kle.data, or hk.read_data(path).")
-        cells = grid.find(data.points, "The data's points", data.layer).cells
-        used = (cells >= 0) & grid.mask.ravel()[cells]
-        positions = view.positions(data.points[used], cells[used])
+        rows, cells, points = _in_cells(data, grid)
+        positions = view.positions(points, cells)
         if not values:
-            return cls(view, cells[used], positions, labels)
-        measured = data.values[used]
-        spread = np.outer([-1, 1], data.error[used])
+            return cls(view, cells, positions, labels)
+        measured = data.values[rows]
+        markers = np.full(len(rows), "o")
+        if data.lower is not None and data.upper is not None:
+            has_upper = np.isfinite(data.upper[rows])
+            markers = np.where(np.isnan(measured), np.where(has_upper, "v", "^"), "o")
+            limits = np.where(has_upper, data.upper[rows], data.lower[rows])
+            measured = np.where(np.isnan(measured), limits, measured)
+        spread = np.outer([-1, 1], data.error[rows])
         if (scores := as_transform(transform, data)) is not None:
-            bars = scores.to_field(scores.to_gaussian(measured) + spread)
+            bars = np.where(spread, scores.to_field(scores.to_gaussian(measured) + spread), measured)
         elif log:
             bars = measured * Marginal(log=10 if log in (10, "10") else "e").to_field(spread)
         else:
             bars = measured + spread
-        return cls(view, cells[used], positions, labels, measured, bars)
+        return cls(view, cells, positions, labels, measured, bars, markers)
+
+    def _by_marker(self, shown: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
+        """For the dots that are `shown`, and for any triangles: a marker, its marks and a name."""
+        for marker, name in (("o", "data"), ("v", "upper bounds"), ("^", "lower bounds")):
+            if (own := shown & (self.markers == marker)).any() or marker == "o":
+                yield marker, own, name
 
     @classmethod
     def of(cls, kle: Expansion, layer: Any, **how: Any) -> Self:
@@ -85,7 +101,9 @@ class Marks:
             ax.plot(x, np.full(len(x), 0.02), "^", color=INK, markersize=4, transform=foot, gid="data")
         else:
             ax.vlines(x, self.bars[0, shown], self.bars[1, shown], INK, linewidth=1, zorder=3, gid="errors")
-            ax.plot(x, self.values[shown], "o", color=INK, mfc="white", markersize=4, zorder=4, gid="data")
+            for marker, own, name in self._by_marker(shown):
+                x = self.positions[own, self.view.axes[0]]
+                ax.plot(x, self.values[own], marker, color=INK, mfc="white", markersize=4, zorder=4, gid=name)
 
     def draw_on_map(self, ax: Axes, plane: Plane, cell: Cell, colours: ScalarMappable) -> list[str]:
         """Mark the slice through `cell`, with dots for the data in it and crosses for those near.
@@ -104,8 +122,25 @@ class Marks:
         halo = [withStroke(linewidth=0.45 * size**0.5, foreground="white")]
         style: dict[str, Any] = {"s": size, "linewidths": 0.17 * size**0.5, "path_effects": halo}
         style |= {"clip_on": False, "zorder": 3}
-        faces = "white" if self.values is None else colours.to_rgba(self.values[within])
         ax.set_autoscale_on(False)
         ax.scatter(*points[near].T, marker="x", color="black", gid="near", **style)
-        ax.scatter(*points[within].T, facecolors=faces, edgecolors="black", gid="data", **style)
+        for marker, own, name in self._by_marker(within):
+            faces = "white" if self.values is None else colours.to_rgba(self.values[own])
+            ax.scatter(*points[own].T, marker=marker, facecolors=faces, edgecolors="black", gid=name, **style)
         return words
+
+
+def _in_cells(data: Data, grid: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each mark, the row of the data, the flat index of its active cell, and its point."""
+    cells = grid.find(data.points, "The data's points", data.layer).cells
+    rows = np.flatnonzero((cells >= 0) & grid.mask.ravel()[cells] & ~data.screens)
+    with warnings.catch_warnings(action="ignore", category=KLEWarning):  # The solve has given them.
+        screens = screened_lengths(data, grid)
+    along = data.points[screens.rows]
+    if data.top is not None:
+        along[:, 2] = grid.points().reshape(-1, 3)[screens.cells, 2]
+    return (
+        np.append(rows, screens.rows),
+        np.append(cells[rows], screens.cells),
+        np.vstack([data.points[rows], along]),
+    )

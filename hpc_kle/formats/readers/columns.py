@@ -1,15 +1,13 @@
 """Which of a table's columns hold the coordinates, the value and its error."""
 
 import re
-from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hpc_kle.data import name_rows
 from hpc_kle.errors import InputError, warn
-from hpc_kle.formats.readers.table import LIMITS, RMS_AXES, Table
+from hpc_kle.formats.readers.table import RMS_AXES, Table
 
 _AXIS = "(utm|coord|pos)?({})(coord(inate)?s?|loc(ation)?|pos(ition)?|utm)?"
 # These patterns match a name as `name_key` writes it.
@@ -32,13 +30,6 @@ _USUAL = {"x": "x or easting", "y": "y or northing", "z": "z, elevation, layer o
 _VERTICAL = ("z", "depth", "layer")
 _LAYER = ("layer", "lay", "modellayer", "layerno", "layernumber")
 _DEGREES = {"x": "longitude", "y": "latitude"}
-# The cells that mark a value as a limit, by a pattern of the column's name. ND alone could be North Dakota.
-_FLAGS = {
-    ".*": r"[<>≤≥]=?\s*(lo[dq]|[mr]?dl|rl)?|bdl|no[nt][- ]?detect(ed)?|(less|greater) than",
-    ".*(flag|qual|remark|comment|note|code|cd|censor|detect).*": r"uj?|n\.?d\.?|lt|gt",
-    ".*(censor|no[nt]detect).*|nd|bdl": "true|yes|y|1",
-    "(is)?detect(ed)?(flag)?": "false|no|n|0",
-}
 
 
 def name_key(name: str) -> str:
@@ -85,7 +76,7 @@ def _warn_of_degrees(table: Table, kinds: list[str]) -> None:
 
 
 def data_columns(table: Table, given: dict[str, Any]) -> dict[str, int]:
-    """The column for each of x, y, z, depth, layer, value and error that the table has."""
+    """The column for each role that is `given`, and for each of x, y, z, value and error that is found."""
     kinds = _kinds(table)
     chosen = {
         role: _find(table, role, name)
@@ -97,7 +88,7 @@ def data_columns(table: Table, given: dict[str, Any]) -> dict[str, int]:
         raise table.refusal(f"{uses} use a column twice. Give each its own; an int is a column's number.")
     if len(vertical := [role for role in _VERTICAL if role in chosen]) > 1:
         raise InputError(f"{table.path}: {vertical[0]}= and {vertical[1]}= both give the height. Keep one.")
-    if vertical and vertical != ["z"]:
+    if vertical != ["z"] and (vertical or "top" in chosen):
         given = given | {"z": False}
 
     def free(*wanted: str) -> list[int]:
@@ -119,7 +110,8 @@ def data_columns(table: Table, given: dict[str, Any]) -> dict[str, int]:
             if keys[column] == "ztvdss" and ("z" not in chosen or table.names[:3] == list(RMS_AXES)):
                 chosen.pop("z", None)
                 chosen["depth"] = column
-    if "value" not in chosen:
+    only_bounds = {"lower", "upper"} & chosen.keys() and not (free("value") or others(""))
+    if "value" not in chosen and not only_bounds:
         # With z=False, a depth is the value only if nothing else can be.
         columns = (
             free("value") or (False in (given["z"], given["depth"]) and others("")) or others("", "depth")
@@ -187,26 +179,11 @@ def _check_error(table: Table, chosen: dict[str, int], variances: list[int]) -> 
         name = table.names[column]
         if _kind_of(name) == "variance":
             cause = "is a variance, not a standard deviation. Add a column 'error' of its square roots"
-        elif "%" in name and "%" not in table.names[chosen["value"]]:
+        elif "%" in name and "%" not in table.names[chosen.get("value", column)]:
             cause = "is a percentage, but the value is not. Give the error in the value's units"
         else:
             continue
         raise InputError(f"{table.path}: {name!r} {cause}, or ignore it with error=False.")
-
-
-def warn_of_flags(table: Table, used: Collection[int], lines: np.ndarray) -> None:
-    """Warn if a column that is not `used` marks the value on any of these `lines` as a limit."""
-    for at, name in enumerate(table.names):
-        if at in used:
-            continue
-        marks = "|".join(cells for names, cells in _FLAGS.items() if re.fullmatch(names, name_key(name)))
-        found = {cell for cell in set(table.columns[at]) if re.fullmatch(marks, cell, re.IGNORECASE)}
-        flagged = np.intersect1d(table.lines[[cell in found for cell in table.columns[at]]], lines)
-        if flagged.size:
-            warn(
-                f"{table.path}: {table.label(at)} has the flag {min(found)!r} in {name_rows(flagged)}, but "
-                f"the values there are read as if they were measured. {LIMITS}"
-            )
 
 
 def without_centre(name: str) -> str:

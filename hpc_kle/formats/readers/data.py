@@ -18,13 +18,14 @@ from hpc_kle.formats.readers.columns import (
     is_known,
     name_key,
     point_columns,
-    warn_of_flags,
     without_centre,
 )
+from hpc_kle.formats.readers.limits import warn_of_flags, without_signs
 from hpc_kle.formats.readers.table import Table, is_value, read_columns
 
 _USUAL_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 _NINES = re.compile(r"9+(\.9+)?")
+_OF_DATA = ("values", "error", "layer", "lower", "upper", "top", "bottom", "last_layer", "well")
 _HUGE = 1e20  # GSLIB marks no value by about 1e21 of either sign, and other programs by 1e30 or more
 
 
@@ -39,6 +40,14 @@ def read_data(
     value: str | int | None = None,
     error: str | float | None = None,
     missing: float | Sequence[float] | None = None,
+    flag: str | int | None = None,
+    lower: str | int | None = None,
+    upper: str | int | None = None,
+    top: str | int | None = None,
+    bottom: str | int | None = None,
+    last_layer: str | int | None = None,
+    average: str | None = None,
+    well: str | int | None = None,
 ) -> Data:
     """Read measurements from a CSV, GSLIB (Geo-EAS), USGS RDB or RMS well file.
 
@@ -56,13 +65,20 @@ def read_data(
     depth : str or int, optional
         In place of z, a column of depths: z is minus the depth. By default, only RMS's Z_TVDSS is taken so.
     value : str or int, optional
-        By default the column called value, or else the one numeric column that is left, ids apart.
+        By default the column called value, or else the one numeric column that is left, ids apart. A cell
+        such as `<0.01` or `>100` is a bound.
     error : str, int or float, optional
         The column of standard deviations, by default one called error, std or the like. A float is one
         standard deviation for all rows. With False, or with no such column, the data are exact.
     missing : float or sequence of float, optional
         Numbers that stand for no value. Usual codes, such as -999 and 1e21, are taken so too, with a
         warning. With `missing=[]`, every number is data.
+    flag : str or int, optional
+        A column in which < or >, or a qualifier such as U or ND, marks the value as a bound.
+    lower, upper, top, bottom, last_layer, well : str or int, optional
+        The columns for these arguments of `Data`. None of them is used unless it is named.
+    average : {"arithmetic", "geometric"}, optional
+        The mean that the screens measure.
 
     Returns
     -------
@@ -77,8 +93,8 @@ def read_data(
     Warns
     -----
     KLEWarning
-        If rows are skipped, a depth is ignored, a value such as -1 may stand for none, a column of flags
-        marks values as limits, or the coordinates are longitude and latitude.
+        If rows are skipped, a depth is ignored, a value such as -1 may stand for none, an unnamed column of
+        flags marks values as limits, or the coordinates are longitude and latitude.
 
     Examples
     --------
@@ -88,7 +104,8 @@ def read_data(
     [12.0, 3.5]
     """
     given: dict[str, Any] = {"x": x, "y": y, "z": z, "layer": layer, "depth": depth}
-    given |= {"value": value, "error": error}
+    given |= {"value": value, "error": error, "flag": flag, "lower": lower, "upper": upper}
+    given |= {"top": top, "bottom": bottom, "last_layer": last_layer, "well": well}
     deviation = 0.0
     if isinstance(error, float | np.floating) or error == 0:
         deviation = float(given["error"])
@@ -96,22 +113,33 @@ def read_data(
     named = {name_key(name) for name in given.values() if isinstance(name, str)} - {""}
     table = read_columns(Path(path), lambda name: name_key(name) in named or is_known(name))
     chosen = data_columns(table, given)
-    found = dict(zip(chosen, table.numbers(list(chosen.values())), strict=True))
+    table, sides = without_signs(table, chosen)
+    numeric = {role: column for role, column in chosen.items() if role not in ("flag", "well")}
+    found = dict(zip(numeric, table.numbers(list(numeric.values())), strict=True))
     _blank_codes(table, chosen, found, missing)
+    none = np.full(len(sides), np.nan)
+    values = found.get("value", none)
+    found["lower"] = np.fmax(found.get("lower", none), np.where(sides > 0, values, none))
+    found["upper"] = np.fmin(found.get("upper", none), np.where(sides < 0, values, none))
+    found["values"] = np.where(sides, none, values)
     if "depth" in found:
         found["z"] = 0.0 - found["depth"]  # a plain minus would turn 0 into -0.0
+    if "well" in chosen:
+        found["well"] = np.array(table.columns[chosen["well"]])
     points = np.column_stack([found[axis] for axis in "xyz" if axis in found])
-    unplaced = np.isnan(points).any(axis=1) | np.isnan(found.get("layer", 0.0))
-    keep = ~unplaced | np.isnan(found["value"])  # Data reports the rows with no value
+    heights = [found[role] for role in ("z", "layer", "top", "bottom") if role in found]
+    unplaced = np.isnan(points[:, :2]).any(axis=1) | np.isnan(heights or [sides]).all(axis=0)
+    empty = np.isnan([found[role] for role in ("values", "lower", "upper")]).all(axis=0)
+    keep = ~unplaced | empty  # Data reports the rows with no value
     if not keep.all():
         warn(f"{path}: skipped {(~keep).sum()} with a coordinate missing: {name_rows(table.lines[~keep])}.")
-    errors = found["error"][keep] if "error" in found else deviation
-    layers = found["layer"][keep] if "layer" in found else None
+    columns: dict[str, Any] = {"error": deviation}
+    columns |= {role: found[role][keep] for role in _OF_DATA if role in found}
     try:
-        data = Data(points[keep], found["value"][keep], errors, rows=table.lines[keep], layer=layers)
+        data = Data(points[keep], **columns, rows=table.lines[keep], average=average)
     except InputError as problem:
         raise InputError(f"{path}: {problem}") from None
-    warn_of_flags(table, chosen.values(), data.rows)
+    warn_of_flags(table, chosen.values(), data.rows[~np.isnan(data.values)])
     if "z" in found and z is depth is None:
         data.z_column = table.names[chosen.get("z", chosen.get("depth", 0))]
     if missing is None and (code := _likely_code(data.values)) is not None:
@@ -126,7 +154,7 @@ def read_data(
 
 def _likely_code(values: np.ndarray) -> float | None:
     """A value that stands apart as a code for no value would, although it could be a measurement."""
-    distinct, counts = np.unique(values, return_counts=True)
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(distinct) < 3:
         return None
     low = distinct[0]

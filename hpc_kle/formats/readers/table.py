@@ -24,10 +24,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|[ck]?m|ft|feet|met(er|re)s?|deg(rees)?|-")
 _RMS_WELL = re.compile(
     r"1\.0\n[^\d\n].*\n.+(\s+[-+]?[\d.]+(e[-+]?\d+)?){2}\n(?P<logs>\d{1,3})$", re.IGNORECASE
 )
-LIMITS = (
-    "A limit is no measurement. Replace it with a likely value, such as half a detection limit, and give "
-    "that an error; or put NA to leave the row out."
-)
+_LIMIT = "Only the value's column may hold a limit, and that must be a number, as in <0.01."
 RMS_AXES = ("X_UTME", "Y_UTMN", "Z_TVDSS")  # what RMS calls the coordinates, which come before the logs
 
 
@@ -57,7 +54,7 @@ class Table:
 
     def is_numeric(self, column: int) -> bool:
         """Whether any cell is a number, or a reading such as <0.01 or 12%."""
-        return any(count_numbers([cell.strip("<>=~% ")]) for cell in self.columns[column])
+        return any(count_numbers([cell.strip("<>≤≥=~% ")]) for cell in self.columns[column])
 
     def numbers(self, columns: list[int]) -> list[np.ndarray]:
         """The values of these columns, with NaN where there is none.
@@ -100,7 +97,7 @@ class Table:
                 remedy = "Replace it with one, or with NA if there is none."
                 raise InputError(
                     f"{self.path}, line {line}: {cell[:40]!r} in {self.label(column)} is not a number. "
-                    f"{LIMITS if cell.startswith(tuple('<>≤≥')) else remedy}"
+                    f"{_LIMIT if cell.startswith(tuple('<>≤≥')) else remedy}"
                 )
         return np.array(values)
 

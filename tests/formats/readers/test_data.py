@@ -133,7 +133,7 @@ def test_rows_are_line_numbers(read):
         ("x,y,k,variance\n1,2,3,4\n", {}, "square roots"),
         ("x,y,k,error (%)\n1,2,3,4\n", {}, "percentage"),
         ("x,y,k,error\n1,2,3,-4\n", {}, "negative.*row 2"),
-        *((f"x,y,k\n1,2,{c}\n{BODY}", {}, f"line 2: '{c}'") for c in ("<0.01", "12a", "1_0", "true", "inf")),
+        *((f"x,y,k\n1,2,{c}\n{BODY}", {}, f"line 2: '{c}'") for c in ("<LOD", "12a", "1_0", "true", "inf")),
         ('x,y,k\n1.5,2,"1,234"\n', {}, "1.234 or 1234"),
         ("x;y;k\n1,5;2;1.234\n", {}, "1.234 or 1234"),
         (f"x,y,k\n1,2,3,5\n{BODY}", {}, "line 2: 4 cells"),

@@ -1,16 +1,17 @@
-"""Detection limits and zeros get a message that is true of them."""
+"""Detection limits and screens in tables, and the message that zeros get."""
 
+import numpy as np
 import pytest
 from scipy import stats
 
 import hpc_kle as hk
 
 
-def read(tmp_path, header, flag, other=""):
+def read(tmp_path, header, flag, other="", /, **columns):
     (path := tmp_path / "as.csv").write_text(
         f"x,y,{header},value\n1,1,{flag},5\n2,5,{other},0.4\n7,3,{flag},5\n4,8,{other},12\n"
     )
-    return hk.read_data(path)
+    return hk.read_data(path, **columns)
 
 
 @pytest.mark.parametrize(
@@ -25,9 +26,13 @@ def read(tmp_path, header, flag, other=""):
         ("detect_flag", "N", "Y"),
     ],
 )
-def test_a_column_of_flags_gets_a_warning(column, tmp_path):
+def test_a_column_of_flags_gives_bounds_or_a_warning(column, tmp_path):
     with pytest.warns(hk.KLEWarning, match=f"'{column[0]}' has the flag '{column[1]}' in rows 2, 4, but"):
         assert read(tmp_path, *column).values.tolist() == [5, 0.4, 5, 12]
+    data = read(tmp_path, *column, flag=column[0])
+    np.testing.assert_equal(data.values, [np.nan, 0.4, np.nan, 12])
+    limits, others = (data.lower, data.upper) if column[1] == ">" else (data.upper, data.lower)
+    assert limits[::2].tolist() == [5, 5] and np.isinf([*others, *limits[1::2]]).all()
 
 
 @pytest.mark.filterwarnings("error")
@@ -36,10 +41,50 @@ def test_other_text_gets_none(column, tmp_path):
     assert len(read(tmp_path, *column)) == 4
 
 
-def test_a_limit_in_place_of_a_value_is_called_one(tmp_path):
-    (path := tmp_path / "as.csv").write_text("x,y,value\n1,1,<5\n2,5,0.4\n")
-    with pytest.raises(hk.InputError, match=r"line 2.*A limit is no measurement"):
-        hk.read_data(path)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y,As\n1,1,<0.01\n2,5,0.4\n3,3,>100\n",
+        "Arsenic in 2024\nx;y;As\n1;1;< 0,01\n2;5;0,4\n3;3;≥1e2\n",
+        "x\ty\tAs\n1\t1\t<=.01\n2\t5\t0.4\n3\t3\t>100\n",
+    ],
+)
+def test_a_limit_in_place_of_a_value_is_a_bound(text, tmp_path):
+    (path := tmp_path / "as.csv").write_text(text, encoding="utf-8")
+    data = hk.read_data(path, error=0.1)
+    np.testing.assert_equal(
+        [data.values, data.lower, data.upper, data.error],
+        [[np.nan, 0.4, np.nan], [-np.inf, -np.inf, 100], [0.01, np.inf, np.inf], [0, 0.1, 0]],
+    )
+
+
+def test_screens_bounds_and_wells_from_their_columns(tmp_path):
+    rows = ["well,x,y,elev,top,base,K,most", "007,1,1,50,9,4,2.5,", "B,2,5,52,3,3,,0.1", "C,3,3,51,,,7,"]
+    (path := tmp_path / "k.csv").write_text("\n".join(rows))
+    with pytest.warns(hk.KLEWarning, match="coordinate missing: row 4"):  # The ground is not taken for z.
+        data = hk.read_data(path, top="top", bottom="base", upper="most", average="Arithmetic", well="well")
+    assert data.points.tolist() == [[1, 1, 6.5], [2, 5, 3]] and data.well.tolist() == ["007", "B"]
+    assert data.average.tolist() == ["arithmetic", ""] and data.upper[1] == 0.1 and data.values[0] == 2.5
+    path.write_text("x,y,from,to,low\n1,1,2,4,3.5\n2,2,1,,0.5\n")
+    data = hk.read_data(path, layer="from", last_layer="to", lower="low", average="geometric")
+    assert data.last_layer.tolist() == [4, 1] and data.lower.tolist() == [3.5, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("1,1,R,5", "line 2: the flag 'R'"),
+        ("1,1,yes,5", "line 2: the flag 'yes'"),
+        ("1,1,>,<5", "disagree in row 2"),
+        ("1,1,,ND", "line 2: 'ND'"),
+        ("<1,1,,5", "line 2.*Only the value's column"),
+    ],
+)
+def test_limits_that_could_be_misread_are_refused(row, message, tmp_path):
+    (path := tmp_path / "as.csv").write_text(f"x,y,flag,value\n{row}\n2,5,,0.4\n")
+    with pytest.raises(hk.InputError, match=message):
+        hk.read_data(path, flag="flag")
 
 
 def expansion(values):
