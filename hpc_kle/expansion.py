@@ -16,6 +16,7 @@ from hpc_kle.eigen.request import Request
 from hpc_kle.errors import InputError, integer, warn
 from hpc_kle.fields import streams
 from hpc_kle.fields.cross_validation import CrossValidation
+from hpc_kle.fields.drawn_cells import DrawnCells
 from hpc_kle.fields.streams import Seed
 from hpc_kle.fields.transform_checks import transform_doubts, warn_of_ties
 from hpc_kle.fields.whole import WholeField
@@ -353,11 +354,9 @@ class Expansion:
                 raise InputError(
                     f"tail has shape {np.shape(tail)} and xi {xi.shape}. Give one tail, or one for each."
                 )
-            for each, row in self._with_drawn_cells(
-                marginal, np.broadcast_to(tails, values.shape) if np.ndim(marginal.mean) > 1 else tails
-            ):
-                with self._whole_field().drawn_cells() as cells:
-                    cells.check_tail(each, row)
+            distinct = np.broadcast_to(tails, values.shape) if np.ndim(marginal.mean) > 1 else tails
+            for each, row in self._with_drawn_cells(marginal, distinct):
+                self._whole_field().at_drawn_cells(DrawnCells.check_tail, each, row)
             values += tails if tails.size > self.grid.n_active else tails.ravel()
         weights = xi.reshape(-1, self.n_modes) * np.sqrt(self.eigenvalues)
         modes_of(self).add_to(values.reshape(-1, self.grid.n_active), weights)
@@ -526,8 +525,7 @@ class Expansion:
         warn_of_ties(model_of(self), marginal, values)
         rows = rows - self._gaussian_mean(marginal)
         for each, row in self._with_drawn_cells(marginal, rows):
-            with self._whole_field().drawn_cells() as cells:
-                row -= cells.part_of(each, row)
+            row -= self._whole_field().at_drawn_cells(DrawnCells.part_of, each, row)
         dots = modes_of(self).project(self._weighted(rows))
         dots = dots.reshape(*values.shape[:-1], self.n_modes)
         return dots / np.where(self.eigenvalues > 0, np.sqrt(self.eigenvalues), np.inf)
@@ -710,8 +708,7 @@ class Expansion:
                 for index, (each, row) in zip(
                     batch, self._with_drawn_cells(marginal, values, first), strict=False
                 ):
-                    with self._whole_field().drawn_cells() as cells:
-                        row += cells.tail_part(each, root, index)
+                    row += self._whole_field().at_drawn_cells(DrawnCells.tail_part, each, root, index)
             else:
                 values[:] = 0
                 modes_of(self).add_to(values, weights, repeatable=True)

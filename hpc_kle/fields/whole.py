@@ -4,8 +4,8 @@ Draws are conditioned on the data by kriging (Journel and Huijbregts, Mining Geo
 """
 
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -257,11 +257,10 @@ class WholeField:
     def _drawn_cells(self) -> DrawnCells:
         return DrawnCells(self._conditioned, self.progress)
 
-    @contextmanager
-    def drawn_cells(self) -> Iterator[DrawnCells]:
-        """The values at codes, bounds and screens, for one caller at a time."""
+    def at_drawn_cells(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a method of `DrawnCells`, for one caller at a time."""
         with self._in_use, library_threads(1):
-            yield self._drawn_cells
+            return method(self._drawn_cells, *arguments)
 
     def cross_validate(self, marginal: Marginal, groups: Any = None) -> CrossValidation:
         """Each datum as the others predict it."""

@@ -60,11 +60,15 @@ def test_from_a_table_to_a_field_and_its_pictures():
 
 
 def test_a_job_stores_fields_through_them_under_an_id_that_counts_them():
+    Path("drawing.py").write_text(
+        "def analyse(kle, params):\n    return {'field': kle.sample(2, 1, log=10, tail=True)[1]}"
+    )
     for average in ("arithmetic", "geometric"):
         Path("job.toml").write_text(JOB.format(average))
-        run(f"run job.toml --out {average}")
+        run(f"run job.toml --out {average} --analysis drawing:analyse")
     (case,), (other,) = map(hk.open_store, ("arithmetic", "geometric"))
     assert case.id != other.id and case.load().data.well.tolist() == list("ABCD")
     assert_honoured(case.samples(1))
+    np.testing.assert_array_equal(case.results["field"], case.samples(1))
     Path("k.csv").write_text(TABLE.replace("<0.1", "<-1"))
     assert "No field can lie within the bounds in row 3" in run("plan job.toml", 2)

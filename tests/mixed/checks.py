@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+import hpc_kle as hk
 from tests.mixed import internals, translation
 from tests.mixed.cases import Case
 from tests.mixed.oracle import ROUNDING
@@ -279,4 +280,26 @@ def passage(trial):
         )
 
 
-CHECKS = (eigenpairs, truncation, variances, kriged_mean, tail_covariance, fields, passage)
+def bounds(trial):
+    """Bounds around some of the exact data leave the eigenvalues as they are, and fields keep them."""
+    case = trial.case
+    data = case.data
+    alone = np.bincount(data.cells)[data.cells] == 1
+    loose = alone & (data.errors == 0) & (np.arange(len(data.cells)) % 2 == 0)
+    loose &= case.kriging.prior.diagonal()[data.cells] > 0
+    if case.seed % 3 or not loose.any() or case.marginal.kind == "normal score":
+        return
+    trial.taken.add("data: bounds")
+    widths = np.where(loose, np.sqrt(case.kriging.prior.diagonal()[data.cells]), np.nan)
+    lower, upper = (case.marginal.to_field(data.values + side * widths) for side in (-0.3, 0.8))
+    values = np.where(loose, np.nan, case.marginal.to_field(data.values))
+    kle = translation.solve(case, hk.Data(case.data_points, values, data.errors, lower=lower, upper=upper))
+    _within("eigenvalues", kle.eigenvalues - case.spectrum[: kle.n_modes], _spectral_allowance(trial))
+    for tail in (False, True):
+        found = trial.active(kle.sample(2, case.seed, tail=tail, **translation.field_options(case)))[
+            :, data.cells
+        ]
+        assert ((lower <= found) & (found <= upper))[:, loose].all(), "a field is beyond a bound"
+
+
+CHECKS = (eigenpairs, truncation, variances, kriged_mean, tail_covariance, fields, passage, bounds)

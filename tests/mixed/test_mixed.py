@@ -55,7 +55,7 @@ REACHED = {
     *(f"{ndim}-D {kind}" for ndim in (1, 2, 3) for kind in ("grid", "mesh")),
     *(f"{kind} mesh" for kind in cells.MESHES),
     *(family for family in kernels.ARGUMENTS if family not in kernels.USERS),
-    *(f"data: {name}" for name in (*LAYOUTS, "exact", "with errors", "sharing cells")),
+    *(f"data: {name}" for name in (*LAYOUTS, "exact", "bounds", "with errors", "sharing cells")),
     *(f"trend: {name}" for name in ("none", "constant", "linear", "zones", "array")),
     *(f"tol: {tol}" for tol in (1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 0.0, None)),
     *("mask", "rotated grid", "user's function", "sum", "product", "nugget", "angles", "azimuth", "dip"),

@@ -48,7 +48,8 @@ def _on_cells(case, values):
     return array
 
 
-def solve(case):
+def solve(case, data=None):
+    """The case's expansion, with its own data or with these."""
     options = dict(case.request)
     kernel = _kernel(next(iter(case.kernels.values())))
     if "zones with own kernels" in case.features:
@@ -58,7 +59,7 @@ def solve(case):
     if case.scale is not None:
         options["scale"] = _on_cells(case, case.scale)
     if len(case.data.cells):
-        options["data"] = hk.Data(
+        options["data"] = data or hk.Data(
             case.data_points, case.marginal.to_field(case.data.values), case.data.errors
         )
     trend = [term if isinstance(term, str) else _on_cells(case, term) for term in case.trend]
