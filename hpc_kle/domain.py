@@ -363,6 +363,7 @@ def refuse_cells(grid: Domain, bad: np.ndarray, values: np.ndarray, name: str, r
         cell = tuple(int(i) for i in np.unravel_index(np.flatnonzero(grid.mask)[bad.argmax()], grid.shape))
         others = f" and at {bad.sum() - 1:,} more" if bad.sum() > 1 else ""
         value = "NaN" if np.isnan(values[bad][0]) else f"{values[bad][0]:g}"
+        remedy += " A masked value counts as NaN." * (value == "NaN")
         raise InputError(
             f"{name} is {value} at the active cell {cell}, and is unusable there{others}. {remedy}"
         )

@@ -155,5 +155,9 @@ def _check_place(name: str, key: str, given: np.ndarray, grid: "Domain") -> None
             f"{centres[far][0]:.8g}."
         )
         if not in_rows or abs(grid.directions()[1, 0]) > 1e-6:
-            raise InputError(f"{problem} Interpolate it to grid.points(). {_BY_POSITION}")
+            remedy = "Put its cells in the model's order, or interpolate it to grid.points()."
+            raise InputError(f"{problem} {remedy} {_BY_POSITION}")
+        steps = np.diff(given, axis=axis) * np.diff(centres, axis=axis)
+        if (np.nanmedian(np.moveaxis(steps, axis, 0).reshape(count - 1, -1), axis=1) < 0).any():
+            raise InputError(f"{name} has its {key} out of order. Sort it by {key}. {_BY_POSITION}")
         warn(f"{problem} Only the order of its coordinates is used. Check the grid's origin and spacing.")

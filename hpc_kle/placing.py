@@ -27,7 +27,7 @@ def observe(data: Data, grid: Domain, *, warn_of_shared: bool = True) -> Observa
         raise InputError(
             "The data's points are 2-D, but the grid is 3-D. Give z too, or layer= in its place. A table's "
             "column of layers or depths is used only if you name it, with layer= or depth= (--data-layer or "
-            "--data-depth)."
+            "--data-depth). For screens, give top= and bottom= (--data-top and --data-bottom)."
         )
     if data.top is not None and grid.ndim < 3:
         raise InputError("The data have a top and a bottom, but the grid has no z. Leave those out.")

@@ -275,6 +275,17 @@ def test_an_array_that_cannot_be_placed_is_refused(grid, given, message):
         hk.solve(grid, hk.Exponential(1.0), 1, scale=given)
 
 
+def test_a_meshs_own_array_in_another_order_is_put_right_or_refused():
+    kle = hk.solve(mesh_of(polygon_layers()), hk.Exponential(100.0), 1)
+    reversed_ = kle.to_xarray()["modes"].isel(mode=0, cell=slice(None, None, -1))
+    np.testing.assert_array_equal(kle.field([0.0], reversed_), kle.mode(0))
+    kle = hk.solve(mesh_of(corner_points()), hk.Exponential(100.0), 1)
+    rolled = kle.to_xarray()["modes"].isel(mode=0).roll(row=1, roll_coords=True)
+    for given in (rolled, rolled.drop_vars("row")):
+        with pytest.raises(hk.InputError, match="out of order|in the model.s order"):
+            kle.field([0.0], given)
+
+
 def test_a_map_of_another_place_gets_a_warning():
     with pytest.warns(hk.KLEWarning, match="its x is 115 where a cell's centre has 105"):
         found = hk.resample(GRID, as_map(VALUES).assign_coords(x=X + 10), GRID)

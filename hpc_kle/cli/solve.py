@@ -91,10 +91,13 @@ def command(mask: tuple[str, ...], kernel: str, out: Path, overwrite: bool, **fl
     if request.energy is None and not flags["compact"] and size > shutil.disk_usage(out.parent).free:
         require_disk(out, size, has_compact_form=plan_ahead(model, request).compact < size)
 
+    from hpc_kle.expansion import modes_of
     from hpc_kle.solving import solve_model  # last, since it loads Numba
 
     kle = solve_model(model, request, progress=True)
     kle.save(out, overwrite=overwrite, compact=flags["compact"])
+    if flags["compact"] and modes_of(kle).stored() is None:
+        click.echo("Note: this route gives no compact form, so the file holds the modes in full.", err=True)
     click.echo(f"{kle.n_modes} modes capture {kle.energy:.2%} of the variance: {kle.info}\nWrote {out}")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hpc_kle as hk
-from hpc_kle.batch.job import load_job
+from hpc_kle.batch.job import Survey, load_job
 from hpc_kle.batch.job.costs import cost
 from tests.batch.support import cli
 from tests.oracle import lopsided, wells
@@ -29,6 +29,7 @@ def test_a_store_holds_compact_modes_and_an_analysis_draws_from_them(tmp_path):
     costs = [cost(case) for case in load_job(job).cases.values()]
     sizes = sorted(path.stat().st_size for path in tmp_path.glob("store/cases/*/*.h5"))
     assert sizes[0] / 2 < costs[1].disk < sizes[1] / 4 and costs[1].memory < costs[0].memory
+    assert Survey(load_job(job).cases.values()).disk() == costs[0].disk + costs[1].disk
     for path in ("store", "packed.h5"):
         for case in hk.open_store(tmp_path / path):
             np.testing.assert_allclose(case.mode(7), kle.mode(7), atol=1e-10)

@@ -56,10 +56,11 @@ class Survey:
         return max((self.cost(case).memory for case in (*self.largest(), *self.typical())), default=0)
 
     def disk(self) -> int:
-        """The bytes of all the cases' files. Only a case that gives `energy` needs a plan for this."""
+        """The bytes of all the cases' files. Only `energy` and compact modes need a plan for this."""
         bounds = Bounds()
-        guessed = [case for case in self._cases if case.request.energy]
-        known = sum(bounds(case).disk for case in self._cases if not case.request.energy)
+        guessed = [case for case in self._cases if case.request.energy or case.storage.compact]
+        others = (case for case in self._cases if not (case.request.energy or case.storage.compact))
+        known = sum(bounds(case).disk for case in others)
         sizes = [self.cost(case).disk for case in _spread(guessed, _MOST_GUESSED)]
         return known + round(len(guessed) * statistics.fmean(sizes or [0]))
 

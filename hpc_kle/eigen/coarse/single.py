@@ -196,7 +196,8 @@ class _Lanczos:
             if wanted + 2 * block > len(self._rows):
                 raise UnsuitableError
             while self._known < wanted:
-                self._context.tally.tell("block Lanczos", min(found, count), count)
+                stage = f"block Lanczos, vector {self._known} of about {wanted}"
+                self._context.tally.tell(stage, min(found, count), count)
                 self._step()
             values, ritz, residuals = self._ritz()
             limits = self._context.accuracy.residuals(self._top * values) / self._top

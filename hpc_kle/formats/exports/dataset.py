@@ -66,13 +66,14 @@ def _model_axes(mesh: Domain) -> tuple[tuple[str, ...], np.ndarray]:
 
 
 def _cell_coordinates(mesh: Domain, axes: tuple[str, ...], cells: np.ndarray) -> dict[str, Variable]:
-    """Each cell's true centre on the map, and the numbers of the layers."""
+    """Each cell's true centre on the map, and the numbers from 1 along each of the model's axes."""
     centres = zip("xyz", np.moveaxis(mesh.points().reshape(-1, mesh.ndim)[cells], -1, 0), strict=False)
     found: dict[str, Variable] = {
         n: (axes, x, {"long_name": f"{n} of the cell's centre"}) for n, x in centres
     }
-    if "layer" in axes:
-        found["layer"] = ("layer",), np.arange(1, len(cells) + 1), {"long_name": "layer, from the top"}
+    for axis, count in zip(axes, cells.shape, strict=True):
+        words = "layer, from the top" if axis == "layer" else f"{axis}, in the model's order"
+        found[axis] = (axis,), np.arange(1, count + 1), {"long_name": words}
     return found | _spatial_ref(mesh)
 
 
