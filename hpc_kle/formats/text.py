@@ -46,6 +46,7 @@ SUMMARY = re.compile(r"((grand |sub)?totals?|summ?e?|mean|average|median|min(imu
 _PIECE = re.compile(r'[^\s,;|"]+')
 _TOUCHING = re.compile(r"(?<=\d)-(?=\d(?![\d.]))")  # Fortran's I2 leaves no space in "1-1-1"
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
+LIMIT_SIGN = re.compile(r"^[<>≤≥]=?\s*(?=[-+.,\d])")  # as in <0.01
 # A number with marks between its thousands, such as 5.000.000,25
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[ '’.,])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d*)?")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: +[(\[][^)\]]*[)\]])?)')  # "X (m)" is one word
@@ -151,6 +152,11 @@ def count_numbers(cells: list[str]) -> int:
     return sum(bool(NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell)) for cell in cells)
 
 
+def count_readings(cells: list[str]) -> int:
+    """As `count_numbers`, but limits such as <0.01 count too if the row has a plain number."""
+    return count_numbers(cells) and count_numbers([LIMIT_SIGN.sub("", cell) for cell in cells])
+
+
 def split(text: str, separator: str) -> list[str]:
     """The fields of one line, without their quotes. A space as the separator stands for any white space."""
     if separator == " ":
@@ -186,7 +192,7 @@ def find_separator(lines: list[Line]) -> str:
     """The character between a table's cells, or a space for any run of white space."""
     texts = [text for _, text in lines if text.strip(" \t,;|") and not TABLE_COMMENT.match(text)]
     sample = texts[:: len(texts) // _TABLE_SAMPLE + 1]
-    counts = {mark: [count_numbers(split(text, mark)) for text in sample] for mark in ";\t|, "}
+    counts = {mark: [count_readings(split(text, mark)) for text in sample] for mark in ";\t|, "}
     rows = {mark: sum(count > 1 for count in found) for mark, found in counts.items()}
     # Commas and spaces also occur inside numbers, so the other separators come first.
     for mark in ";\t|":

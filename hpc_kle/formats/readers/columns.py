@@ -29,6 +29,14 @@ _CENTRE = re.compile(r"(cell[\s_]?)?cent(er|re|roid)s?|(?<=^[xyz])_?c\b", re.IGN
 _USUAL = {"x": "x or easting", "y": "y or northing", "z": "z, elevation, layer or depth"}
 _VERTICAL = ("z", "depth", "layer")
 _LAYER = ("layer", "lay", "modellayer", "layerno", "layernumber")
+# Columns with these names are used only if the user names them.
+_ON_REQUEST = {
+    "top": "(screen|z)?top(z|elev(ation)?|(of)?screen)?",
+    "bottom": "(screen|z)?(bot(tom|m)?|base)(z|elev(ation)?|(of)?screen)?",
+    "last_layer": "(last|bot(tom)?|end|to)lay(er)?|lay(er)?(last|bot(tom)?|end|to)",
+    "lower": "lower(bound|limit)?",
+    "upper": "upper(bound|limit)?",
+}
 _DEGREES = {"x": "longitude", "y": "latitude"}
 
 
@@ -141,7 +149,38 @@ def data_columns(table: Table, given: dict[str, Any]) -> dict[str, int]:
             f"depth={name} if z is minus this depth, z={name} if the grid's z is a depth too, or z=False."
         )
     _warn_of_degrees(table, [kinds[chosen[axis]] for axis in "xy" if axis in chosen])
+    _warn_of_unnamed(table, given, chosen, others(""))
     return chosen
+
+
+def _warn_of_unnamed(table: Table, given: dict[str, Any], chosen: dict[str, int], unused: list[int]) -> None:
+    """Warn where the columns' names suggest screens or bounds, but the rows are read as values at points."""
+
+    def named(role: str, columns: list[int]) -> str:
+        labels = (
+            table.label(at) for at in columns if re.fullmatch(_ON_REQUEST[role], name_key(table.names[at]))
+        )
+        return next(labels, "") if given[role] is None else ""
+
+    top = named("top", unused)
+    bottom = named("bottom", unused)
+    if top and bottom and "z" in chosen and given["z"] is None:
+        z = table.label(chosen["z"])
+        warn(
+            f"{table.path}: each row is read as a point at the height {z}. For screens, give top={top}, "
+            f"bottom={bottom} and average=. For points, confirm it with z={z}."
+        )
+    if "layer" in chosen and (last := named("last_layer", unused)):
+        warn(
+            f"{table.path}: each row is read as lying in one layer. For screens, give last_layer={last} and "
+            "average=. Otherwise give last_layer=False."
+        )
+    for role in ("lower", "upper"):
+        if given["value"] is None and "value" in chosen and (name := named(role, [chosen["value"]])):
+            warn(
+                f"{table.path}: {name} is read as the measured value. For bounds, give {role}={name}. "
+                f"Otherwise confirm it with value={name}."
+            )
 
 
 def _find(table: Table, role: str, wanted: Any) -> int:

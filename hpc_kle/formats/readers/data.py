@@ -20,7 +20,7 @@ from hpc_kle.formats.readers.columns import (
     point_columns,
     without_centre,
 )
-from hpc_kle.formats.readers.limits import warn_of_flags, without_signs
+from hpc_kle.formats.readers.limits import warn_of_flags, warn_of_zero_limits, without_signs
 from hpc_kle.formats.readers.table import Table, is_value, read_columns
 
 _USUAL_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
@@ -74,9 +74,11 @@ def read_data(
         Numbers that stand for no value. Usual codes, such as -999 and 1e21, are taken so too, with a
         warning. With `missing=[]`, every number is data.
     flag : str or int, optional
-        A column in which < or >, or a qualifier such as U or ND, marks the value as a bound.
+        A column in which < or >, or a qualifier such as U or ND, marks the value as a bound. With False,
+        such a column gets no warning.
     lower, upper, top, bottom, last_layer, well : str or int, optional
-        The columns for these arguments of `Data`. None of them is used unless it is named.
+        The columns for these arguments of `Data`. None of them is used unless it is named. Beside `top`
+        and `bottom`, the same holds for z.
     average : {"arithmetic", "geometric"}, optional
         The mean that the screens measure.
 
@@ -94,7 +96,7 @@ def read_data(
     -----
     KLEWarning
         If rows are skipped, a depth is ignored, a value such as -1 may stand for none, an unnamed column of
-        flags marks values as limits, or the coordinates are longitude and latitude.
+        flags, bounds or screens may have been misread, or the coordinates are longitude and latitude.
 
     Examples
     --------
@@ -119,13 +121,17 @@ def read_data(
     _blank_codes(table, chosen, found, missing)
     none = np.full(len(sides), np.nan)
     values = found.get("value", none)
+    if "flag" in chosen:
+        warn_of_zero_limits(table, chosen["flag"], (values == 0) & (sides < 0))
+    # A limit such as >999 is the end of an instrument's range, and no code.
+    suspects = found | {"value": np.where(sides > 0, none, values)}
     found["lower"] = np.fmax(found.get("lower", none), np.where(sides > 0, values, none))
     found["upper"] = np.fmin(found.get("upper", none), np.where(sides < 0, values, none))
     found["values"] = np.where(sides, none, values)
     if "depth" in found:
         found["z"] = 0.0 - found["depth"]  # a plain minus would turn 0 into -0.0
     if "well" in chosen:
-        found["well"] = np.array(table.columns[chosen["well"]])
+        found["well"] = table.texts(chosen["well"])
     points = np.column_stack([found[axis] for axis in "xyz" if axis in found])
     heights = [found[role] for role in ("z", "layer", "top", "bottom") if role in found]
     unplaced = np.isnan(points[:, :2]).any(axis=1) | np.isnan(heights or [sides]).all(axis=0)
@@ -139,17 +145,24 @@ def read_data(
         data = Data(points[keep], **columns, rows=table.lines[keep], average=average)
     except InputError as problem:
         raise InputError(f"{path}: {problem}") from None
-    warn_of_flags(table, chosen.values(), data.rows[~np.isnan(data.values)])
+    if flag is not False:
+        warn_of_flags(table, chosen.values(), data.rows[~np.isnan(data.values)])
     if "z" in found and z is depth is None:
         data.z_column = table.names[chosen.get("z", chosen.get("depth", 0))]
-    if missing is None and (code := _likely_code(data.values)) is not None:
-        rows = data.rows[data.values == code]
+    for role in ("value", "lower", "upper"):
+        if missing is None and role in chosen:
+            _warn_of_likely_code(table, chosen[role], suspects[role][keep & ~empty], data.rows)
+    return data
+
+
+def _warn_of_likely_code(table: Table, column: int, values: np.ndarray, lines: np.ndarray) -> None:
+    if (code := _likely_code(values)) is not None:
+        rows = lines[values == code]
         warn(
-            f"{path}: {code:g} in {table.label(chosen['value'])} is read as a value, but may stand for none: "
-            f"{len(rows)} of {len(data)}, {name_rows(rows)}. Skip it with missing={code:g}, or confirm it "
+            f"{table.path}: {code:g} in {table.label(column)} is read as a value, but may stand for none: "
+            f"{len(rows)} of {len(lines)}, {name_rows(rows)}. Skip it with missing={code:g}, or confirm it "
             "with missing=[]."
         )
-    return data
 
 
 def _likely_code(values: np.ndarray) -> float | None:

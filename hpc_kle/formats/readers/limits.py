@@ -10,6 +10,7 @@ from hpc_kle.data import name_rows
 from hpc_kle.errors import InputError, warn
 from hpc_kle.formats.readers.columns import name_key
 from hpc_kle.formats.readers.table import Table
+from hpc_kle.formats.text import LIMIT_SIGN
 
 # The cells that mark a value as a limit, by a pattern of the column's name. ND alone could be North Dakota.
 _FLAGS = {
@@ -18,10 +19,9 @@ _FLAGS = {
     ".*(censor|no[nt]detect).*|nd|bdl": "true|yes|y|1",
     "(is)?detect(ed)?(flag)?": "false|no|n|0",
 }
-_SIGN = re.compile(r"([<>≤≥])=?\s*(?=[-+.,\d])")
 _ABOVE = re.compile(r"[>≥]|gt|greater", re.IGNORECASE)
-# These flags go with a measured value. J and E say that it is an estimate.
-_MEASURED = r"|=|-|na|n/a|[je]"
+# These flags go with a measured value. J and E say that it is an estimate, and D that it was diluted.
+_MEASURED = r"|=|-|na|n/a|j[-+]?|[de]"
 _YES_OR_NO = "true|yes|y|1|false|no|n|0"
 
 
@@ -40,7 +40,7 @@ def without_signs(table: Table, chosen: dict[str, int]) -> tuple[Table, np.ndarr
         return table, sides
     cells = list(table.columns[chosen["value"]])
     for row, cell in enumerate(cells):
-        if sign := _SIGN.match(cell):
+        if sign := LIMIT_SIGN.match(cell):
             cells[row] = cell[sign.end() :]
             sides[row] = 1 if _ABOVE.match(cell) else -1
     if "flag" in chosen:
@@ -75,6 +75,15 @@ def _flagged(table: Table, column: int) -> np.ndarray:
                 "Write < or > for a limit, and nothing for a measured value."
             )
     return np.array([sides[cell] for cell in table.columns[column]])
+
+
+def warn_of_zero_limits(table: Table, column: int, zeros: np.ndarray) -> None:
+    """Warn if a flag such as ND is beside one of these `zeros`, which then seldom means a limit of 0."""
+    if (bad := zeros & [cell[:1].isalpha() for cell in table.columns[column]]).any():
+        warn(
+            f"{table.path}: the 0 beside the flag in {name_rows(table.lines[bad])} is read as the limit, so "
+            "fields are negative there. Give the detection limit in its place, or the flag < if 0 is meant."
+        )
 
 
 def warn_of_flags(table: Table, used: Collection[int], lines: np.ndarray) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from hpc_kle.data import name_rows
 from hpc_kle.errors import InputError, warn
 from hpc_kle.formats import text as tokens
-from hpc_kle.formats.text import SUMMARY, Line, Row, count_numbers
+from hpc_kle.formats.text import SUMMARY, Line, Row, count_numbers, count_readings
 
 _SAMPLE = 200  # how many lines are searched for the header
 _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
@@ -25,6 +25,7 @@ _RMS_WELL = re.compile(
     r"1\.0\n[^\d\n].*\n.+(\s+[-+]?[\d.]+(e[-+]?\d+)?){2}\n(?P<logs>\d{1,3})$", re.IGNORECASE
 )
 _LIMIT = "Only the value's column may hold a limit, and that must be a number, as in <0.01."
+_LIKE_A_LIMIT = re.compile(r"[<>≤≥].*|n\.?d\.?|bdl", re.IGNORECASE)
 RMS_AXES = ("X_UTME", "Y_UTMN", "Z_TVDSS")  # what RMS calls the coordinates, which come before the logs
 
 
@@ -55,6 +56,10 @@ class Table:
     def is_numeric(self, column: int) -> bool:
         """Whether any cell is a number, or a reading such as <0.01 or 12%."""
         return any(count_numbers([cell.strip("<>≤≥=~% ")]) for cell in self.columns[column])
+
+    def texts(self, column: int) -> np.ndarray:
+        """The cells of a column as they are written, with "" where there is no value."""
+        return np.array(["" if cell.lower() in _NO_VALUE else cell for cell in self.columns[column]])
 
     def numbers(self, columns: list[int]) -> list[np.ndarray]:
         """The values of these columns, with NaN where there is none.
@@ -97,7 +102,7 @@ class Table:
                 remedy = "Replace it with one, or with NA if there is none."
                 raise InputError(
                     f"{self.path}, line {line}: {cell[:40]!r} in {self.label(column)} is not a number. "
-                    f"{_LIMIT if cell.startswith(tuple('<>≤≥')) else remedy}"
+                    f"{_LIMIT if _LIKE_A_LIMIT.fullmatch(cell) else remedy}"
                 )
         return np.array(values)
 
@@ -137,7 +142,7 @@ def read_columns(
     records, comments = tokens.split_records(path, lines, separator)
     rows = [row for row in records if any(row[1])]
     header = 0
-    most = 2 if any(count_numbers(cells) > 1 for _, cells in rows) else 1
+    most = 2 if any(count_readings(cells) > 1 for _, cells in rows) else 1
     if most < 2 and not (narrow and any(count_numbers(cells) for _, cells in rows)):
         raise InputError(
             f"{path} holds no row of numbers. Each needs coordinates{'' if every_row else ' and a value'}, "
@@ -212,7 +217,7 @@ def _gslib_header(lines: list[Line]) -> tuple[list[str], list[Line]]:
         if count and (index or not any(map(str.isalpha, text))):
             size = int(count[1])
             block = head[index + 1 : index + size + 2]
-            numeric = [count_numbers(re.split(r"[\s,;|]+", text)) > 1 for _, text in block]
+            numeric = [count_readings(re.split(r"[\s,;|]+", text)) > 1 for _, text in block]
             if numeric == [False] * size + [True]:
                 return [name.strip('"') for _, name in block[:-1]], lines[block[-2][0] + 1 :]
         if index and count_numbers(re.split(r"[\s,;|]+", text)) > 1:
@@ -234,7 +239,7 @@ def _header(
         return sum(map(is_known, cells))
 
     head = rows[:_SAMPLE]
-    data = [row for row in head if count_numbers(row[1]) > 1 and known(row[1]) < 2] or rows
+    data = [row for row in head if count_readings(row[1]) > 1 and known(row[1]) < 2] or rows
     length = mode(len(cells) for _, cells in data)
     width = mode(_width(cells) for _, cells in data)
 

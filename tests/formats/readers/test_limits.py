@@ -21,6 +21,7 @@ def read(tmp_path, header, flag, other="", /, **columns):
         ("sign", ">", "="),
         ("As", "<LOD"),
         ("Lab qualifier", "U", "J"),
+        ("qualifier", "UJ", "J+"),
         ("remark_cd", "ND"),
         ("censored", "TRUE", "FALSE"),
         ("detect_flag", "N", "Y"),
@@ -77,7 +78,7 @@ def test_screens_bounds_and_wells_from_their_columns(tmp_path):
         ("1,1,R,5", "line 2: the flag 'R'"),
         ("1,1,yes,5", "line 2: the flag 'yes'"),
         ("1,1,>,<5", "disagree in row 2"),
-        ("1,1,,ND", "line 2: 'ND'"),
+        ("1,1,,ND", "line 2: 'ND'.*as in <0.01"),
         ("<1,1,,5", "line 2.*Only the value's column"),
     ],
 )
@@ -85,6 +86,64 @@ def test_limits_that_could_be_misread_are_refused(row, message, tmp_path):
     (path := tmp_path / "as.csv").write_text(f"x,y,flag,value\n{row}\n2,5,,0.4\n")
     with pytest.raises(hk.InputError, match=message):
         hk.read_data(path, flag="flag")
+
+
+def read_text(tmp_path, text, **columns):
+    (path := tmp_path / "t.csv").write_text(text)
+    return hk.read_data(path, **columns)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,As\n1,<0.01\n2,<0.5\n",
+        "x;As\n1;< 0,01\n2;< 0,5\n",
+        "A core\n2\nx\nAs\n1 <0.01\n2 <0.5\n",
+        "x,y,As,Pb\nlimit,,<0.01,<5\n1,1,<0.01,7\n2,2,<0.5,8\n",
+    ],
+)
+def test_limits_do_not_hide_the_header_or_the_separator(text, tmp_path):
+    data = read_text(tmp_path, text, value="As")
+    assert data.points[:, 0].tolist() == [1, 2] and data.upper.tolist() == [0.01, 0.5]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "columns", "message", "confirmed"),
+    [
+        ("x,y,elev,Top (m),Bottom (m),value\n1,1,20,9,4,5", {}, r"give top='Top \(m\)'", {"z": "elev"}),
+        ("x,y,k,last_layer,value\n1,1,2,4,5", {"layer": "k"}, "give last_layer=", {"last_layer": False}),
+        ("x,y,upper_bound\n1,1,5", {}, "give upper='upper_bound'", {"value": 3}),
+        ("x,y,remark,value\n1,1,<,5", {}, "give flag='remark'", {"flag": False}),
+    ],
+)
+def test_unnamed_columns_get_a_warning_until_confirmed(text, columns, message, confirmed, tmp_path):
+    with pytest.warns(hk.KLEWarning, match=message):
+        data = read_text(tmp_path, text, **columns)
+    assert data.values.tolist() == [5] and not data.screens.any()
+    np.testing.assert_equal(read_text(tmp_path, text, **columns, **confirmed).columns(), data.columns())
+
+
+@pytest.mark.filterwarnings("error")
+def test_limits_that_may_stand_for_none_get_a_warning(tmp_path):
+    text = "x,y,flag,value\n1,1,<,-1\n1,2,<,-1\n2,2,,6\n3,3,,7\n4,4,>,9999\n"
+    with pytest.warns(hk.KLEWarning, match="-1 in 'value' .* rows 2, 3"):
+        read_text(tmp_path, text, flag="flag")
+    assert read_text(tmp_path, text.replace("-1", "0"), flag="flag").lower[-1] == 9999
+    with pytest.warns(hk.KLEWarning, match="the 0 beside the flag in rows 2, 3"):
+        read_text(tmp_path, text.replace("<,-1", "ND,0"), flag="flag")
+    text = "x,y,low,high\n1,1,2,9999\n1,2,1,3\n1,3,1,4\n"
+    with pytest.warns(hk.KLEWarning, match="9999 in 'high' .* row 2"):
+        read_text(tmp_path, text, lower="low", upper="high")
+    assert read_text(tmp_path, text, lower="low", upper="high", missing=9999).upper.tolist() == [np.inf, 3, 4]
+
+
+def test_rows_without_a_name_are_not_taken_for_one_well(tmp_path):
+    data = read_text(tmp_path, "well,x,value\n007,0.1,1\n7,0.3,2\nNA,0.5,3\n,0.9,4\n", well="well")
+    assert data.well.tolist() == ["007", "7", "", ""]
+    with pytest.raises(hk.InputError, match="no name in rows 4, 5"):
+        hk.solve(hk.Grid((5,)), hk.Exponential(0.3), 1, data=data).cross_validate(groups="wells")
 
 
 def expansion(values):
