@@ -183,6 +183,8 @@ def kriged(
 ) -> Figure:
     """Draw the kriged mean and standard deviation, with the data. Neither depends on the number of modes.
 
+    With facies codes, bounds or screens, both are for one fixed, typical set of values in those data's cells.
+
     Parameters
     ----------
     kle : Expansion
@@ -227,7 +229,9 @@ def kriged(
         + ("median" if log or transform is not None else "mean")
         + (f", {len(kle.data)} data" if kle.data else "")
     )
-    if (whole := whole_of(kle)) and whole.has_drawn_cells() and kle.data:
+    whole = whole_of(kle)
+    typical = whole is not None and whole.has_drawn_cells()
+    if typical and kle.data:
         title = f"through typical values, {len(kle.data)} data"
     colours = ColourScale((LogNorm if log else Normalize)(low, high), "viridis")
     right, _, _ = draw_fields(sheet, marks, estimate[None], titles=[title], scale=colours, cells=cells)
@@ -238,6 +242,7 @@ def kriged(
     deviation = np.sqrt(np.maximum(kle.variance(tail=True), 0))
     title = "standard deviation" + (f" of {'log10' if log in (10, '10') else 'ln'}" if log else "")
     title += "" if transform is None else " of the score"
+    title += ", given those values" if typical else ""
     colours = ColourScale(Normalize(0, np.nanmax(deviation) or 1), "magma")
     draw_fields(
         sheet, replace(marks, values=None), deviation[None], titles=[title], scale=colours, cells=cells

@@ -21,13 +21,15 @@ from hpc_kle.plots.true_cells import view_of
 from hpc_kle.plots.views import Cell, Plane, View
 from hpc_kle.transform_text import as_transform
 
+_MARKERS = {"o": "data", "v": "upper bounds", "^": "lower bounds"}
+
 
 @dataclass(frozen=True, eq=False)
 class Marks:
     """The data in active `cells`, with their `positions` in a view, and each cell's zone (NaN if inactive).
 
     `values`, and the ends of their error `bars`, are there only for a picture in the field's own units. A
-    screen has a mark in each of its cells. `markers` has each mark's shape: a triangle for a bound's limit.
+    screen has a mark in each of its cells. `markers` has each mark's shape: a triangle for each limit.
     """
 
     view: View
@@ -60,25 +62,24 @@ class Marks:
         positions = view.positions(points, cells)
         if not values:
             return cls(view, cells, positions, labels)
-        measured = data.values[rows]
-        markers = np.full(len(rows), "o")
-        if data.lower is not None and data.upper is not None:
-            has_upper = np.isfinite(data.upper[rows])
-            markers = np.where(np.isnan(measured), np.where(has_upper, "v", "^"), "o")
-            limits = np.where(has_upper, data.upper[rows], data.lower[rows])
-            measured = np.where(np.isnan(measured), limits, measured)
-        spread = np.outer([-1, 1], data.error[rows])
+        levels = _levels(data, positive=bool(log))[rows]
+        marks, kinds = np.nonzero(np.isfinite(levels))
+        measured = levels[marks, kinds]
+        markers = np.array(list(_MARKERS))[kinds]
+        spread = np.outer([-1, 1], data.error[rows[marks]])
         if (scores := as_transform(transform, data)) is not None:
-            bars = np.where(spread, scores.to_field(scores.to_gaussian(measured) + spread), measured)
+            bars = np.array([measured, measured])
+            noisy = (spread[1] > 0) & (not scores.discrete)
+            bars[:, noisy] = scores.to_field(scores.to_gaussian(measured[noisy]) + spread[:, noisy])
         elif log:
             bars = measured * Marginal(log=10 if log in (10, "10") else "e").to_field(spread)
         else:
             bars = measured + spread
-        return cls(view, cells, positions, labels, measured, bars, markers)
+        return cls(view, cells[marks], positions[marks], labels, measured, bars, markers)
 
     def _by_marker(self, shown: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
         """For the dots that are `shown`, and for any triangles: a marker, its marks and a name."""
-        for marker, name in (("o", "data"), ("v", "upper bounds"), ("^", "lower bounds")):
+        for marker, name in _MARKERS.items():
             if (own := shown & (self.markers == marker)).any() or marker == "o":
                 yield marker, own, name
 
@@ -128,6 +129,17 @@ class Marks:
             faces = "white" if self.values is None else colours.to_rgba(self.values[own])
             ax.scatter(*points[own].T, marker=marker, facecolors=faces, edgecolors="black", gid=name, **style)
         return words
+
+
+def _levels(data: Data, *, positive: bool) -> np.ndarray:
+    """Each row's value, upper limit and lower limit, as (n, 3). Those that get no mark are not finite."""
+    levels = np.full((len(data), 3), np.nan)
+    levels[:, 0] = data.values
+    if data.lower is not None and data.upper is not None:
+        limits = np.column_stack([data.upper, data.lower])
+        shown = np.isnan(levels[:, :1]) & ((limits > 0) | (not positive))
+        levels[:, 1:] = np.where(shown, limits, np.nan)
+    return levels
 
 
 def _in_cells(data: Data, grid: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

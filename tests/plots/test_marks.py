@@ -54,6 +54,42 @@ def test_lines_show_values_and_errors(log, ends):
     assert marked(ax, "zones").get_segments()[0][0, 0] == 0.75
 
 
+@pytest.mark.parametrize(("log", "lower"), [(False, [[1.5, 2], [2.5, 0]]), (10, [[1.5, 2]])])
+def test_each_limit_has_a_triangle(log, lower):
+    data = hk.Data([0.5, 1.5, 2.5], [4, np.nan, np.nan], lower=[np.nan, 2, 0], upper=[np.nan, 3, 5])
+    (ax,) = plots.fields(hk.Grid(4, spacing=1), np.arange(1, 5), log=log, data=data).axes
+    assert marked(ax, "data").get_xydata().tolist() == [[0.5, 4]]
+    assert marked(ax, "upper bounds").get_xydata().tolist() == [[1.5, 3], [2.5, 5]]
+    assert marked(ax, "lower bounds").get_xydata().tolist() == lower
+    assert [marked(ax, f"{side} bounds").get_marker() for side in ("upper", "lower")] == ["v", "^"]
+
+
+def test_codes_have_no_error_bars():
+    data = hk.Data([0.3, 0.8], [1, 2], 0.5)
+    (ax,) = plots.fields(hk.Grid(4), [1, 1, 2, 2], transform="discrete([1, 2], [0.6, 0.4])", data=data).axes
+    assert [bar[:, 1].tolist() for bar in marked(ax, "errors").get_segments()] == [[1, 1], [2, 2]]
+
+
+@pytest.mark.parametrize("ends", [{"top": 3.2, "bottom": 0.9}, {"layer": 2, "last_layer": 5}])
+def test_a_screen_is_marked_in_each_of_its_active_cells(ends):
+    mask = np.ones((3, 3, 5), bool)
+    mask[1, 1, 2] = False
+    data = hk.Data([[1.4, 1.6]], [2], average="geometric", **ends)
+    grid = hk.Grid(mask.shape, spacing=1, mask=mask)
+    for layer, count in enumerate([0, 1, 0, 1, 1], start=1):
+        (ax,) = maps(plots.fields(grid, np.ones(mask.shape), layer=layer, data=data))
+        assert marked(ax, "data").get_offsets().tolist() == [[1.4, 1.6]] * count
+
+
+def test_a_field_through_codes_is_not_called_kriged():
+    kle = hk.solve(GRID, hk.Exponential(30), 3, data=hk.Data(DATA.points, [1, 2]))
+    with pytest.warns(hk.KLEWarning, match="too small near them"):
+        figure = plots.kriged(kle, transform="discrete([1, 2], [0.6, 0.4])")
+    field, deviation = (ax.get_title() for ax in maps(figure))
+    assert field.startswith("through typical values") and "given those values" in deviation
+    assert maps(plots.kriged(kle))[0].get_title().startswith("kriged mean")
+
+
 def test_slices_show_the_data_in_and_near_them():
     data = hk.Data([[0.5, 0.5, 2.5], [1.5, 0.5, 3.5], [2.5, 0.5, 5.5]], [1, 2, 3])
     top = maps(plots.mask(hk.Grid((3, 3, 6), spacing=1), at=(1, 1, 2.2), data=data))[0]
