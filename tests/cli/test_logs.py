@@ -8,6 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 import hpc_kle as hk
+from hpc_kle.batch.job.loading import load_job
 from hpc_kle.cli import main
 
 TABLE = "well,x,y,top,base,K\nA,15,15,3.5,1,2.0\nB,45,35,2.5,2.5,<0.1\nC,25,45,4,0,>5\nD,5,45,0.5,0.5,1.5\n"
@@ -57,6 +58,18 @@ def test_from_a_table_to_a_field_and_its_pictures():
     marks = {each.get_gid(): each for each in figure.axes[0].collections}
     for name, place in {"data": [15, 15], "upper bounds": [45, 35], "lower bounds": [25, 45]}.items():
         np.testing.assert_allclose(marks[name].get_offsets(), [place])
+
+
+def test_a_frozen_job_keeps_the_columns_of_text():
+    Path("k.csv").write_text(TABLE.replace("\nA,", "\n007,"))
+    Path("job.toml").write_text(JOB.format("geometric"))
+    job = load_job("job.toml")
+    copy = job.freeze(Path("frozen"))
+    Path("k.csv").unlink()
+    run(f"run {copy} --out store")
+    (case,) = hk.open_store("store")
+    assert [case.id] == list(job.cases) and case.params["data.average"] == "geometric"
+    assert case.load().data.well.tolist() == ["007", "B", "C", "D"]
 
 
 def test_a_job_stores_fields_through_them_under_an_id_that_counts_them():
