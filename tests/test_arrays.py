@@ -282,7 +282,7 @@ def test_a_meshs_own_array_in_another_order_is_put_right_or_refused():
     kle = hk.solve(mesh_of(corner_points()), hk.Exponential(100.0), 1)
     rolled = kle.to_xarray()["modes"].isel(mode=0).roll(row=1, roll_coords=True)
     for given in (rolled, rolled.drop_vars("row")):
-        with pytest.raises(hk.InputError, match="out of order|in the model.s order"):
+        with pytest.raises(hk.InputError, match=r"out of order|in the model.s order"):
             kle.field([0.0], given)
 
 
