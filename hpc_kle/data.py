@@ -189,7 +189,7 @@ class Data:
         if (bad := top < bottom).any():
             raise InputError(
                 f"top is below bottom in {name_rows(self.rows[bad])}. They are elevations, which grow "
-                "upwards, so give a depth as minus z."
+                "upwards. Subtract a depth from the elevation that it counts from."
             )
         self.points = np.column_stack([self.points[:, :2], (top + bottom) / 2])
         if (top > bottom).any():

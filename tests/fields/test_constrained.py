@@ -313,6 +313,12 @@ def test_data_that_cannot_hold_are_refused_by_their_rows(data, options, marginal
         hk.solve(COLUMNS, ROUGH, 2, data=data, **options).sample(1, 1, **marginal)
 
 
+def test_a_screen_with_an_error_that_other_data_contradict_gets_a_warning():
+    data = screens([(1, 1, 1), (0, 4, 0), (0, 0.5, 0.5)], [1, 1, 100], "arithmetic", error=[0, 0.1, 0])
+    with pytest.warns(hk.KLEWarning, match="rows 1, 2 seem to contradict"):
+        hk.solve(COLUMNS, ROUGH, 2, data=data).sample(1, 1, log=10)
+
+
 def test_what_cannot_count_such_data_says_so():
     kle = hk.solve(SITE, hk.Exponential((40, 40, 3)), 3, tol=1e-4, data=mixed_data())
     with pytest.warns(hk.KLEWarning, match="too small near them"):

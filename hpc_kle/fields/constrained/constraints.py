@@ -9,6 +9,7 @@ from hpc_kle.fields.constrained.averages import Averages
 from hpc_kle.marginal import Marginal
 
 _MOST_STEPS = 100  # Values are moved towards the screens in at most this many steps.
+_FAR = 6.0  # A misfit of this many standard deviations does not come by chance.
 # These three are shares of a standard deviation.
 _MET = 1e-12  # A screen's level is met to this.
 _MARGIN = 1e-10  # Values stay this far within their bounds, so that round-off cannot take them beyond.
@@ -145,6 +146,23 @@ class Constraints:
         levels = self.averages.levels(values) if self.averages else np.empty(0)
         return ~(np.abs(self._misfits(levels, 0.0)) <= _MISSED * unit + _MET * np.abs(levels))
 
+    def strain(self, values: np.ndarray, unit: float) -> str:
+        """A warning if these typical values show that screens contradict other data, and else nothing."""
+        if self.averages is None:
+            return ""
+        levels = self.averages.levels(values)
+        missed = (self.errors > 0) & (np.abs(levels - self.targets) > _FAR * self.errors + _MISSED * unit)
+        entries = self.averages.shares.tocoo()
+        missed[entries.row[np.abs(values[entries.col] - levels[entries.row]) > _FAR * unit]] = True
+        if not missed.any():
+            return ""
+        rows = self.rows_at(self.averages.shares.T @ missed > 0)
+        return (
+            f"The data in {rows} seem to contradict each other or the kernel: a screen is missed by over "
+            f"{_FAR:g} times its error, or a cell lies that many standard deviations from its screen's mean. "
+            "Check them, or give larger errors. Under log, an error is that of the logarithm."
+        )
+
     def are_met(self, values: np.ndarray, unit: float) -> bool:
         """Whether these values honour every code, bound and exact screen."""
         beyond = self.drawn & ((values < self.low) | (values > self.high))
@@ -174,7 +192,7 @@ def _codes(observations: Observations, marginal: Marginal, screens: np.ndarray) 
     if (bad := np.greater_equal(*marginal.gaussian_bounds(values, values))).any():
         raise InputError(
             f"The data have codes such as {values[bad][0]:g} in {name_rows(data.rows[rows[bad]])}, which the "
-            f"transform {marginal.transform} never gives. Add the code to it, or correct the data."
+            "transform never gives. Add the code to it, or correct the data."
         )
     targets = observations.targets[rows]
     _, pairs, counts = np.unique(

@@ -33,7 +33,7 @@ class Sampler:
     """Draws values for the observed cells of `matrix`, whose prior mean is `mean`.
 
     `typical` holds about the mean of those values, and meets the constraints. `warning` is empty if the
-    chain mixes.
+    chain mixes and the data agree.
     """
 
     def __init__(self, matrix: Conditioned, constraints: Constraints, mean: np.ndarray) -> None:
@@ -58,6 +58,7 @@ class Sampler:
         self.typical = self._completed(history.mean(axis=0))
         if not constraints.are_met(self.typical, self.unit):
             self.typical = self._completed(history[-1])
+        self.warning = f"{constraints.strain(self.typical, self.unit)} {self.warning}".strip()
 
     def _completed(self, drawn: np.ndarray) -> np.ndarray:
         """The values of all observed cells. The chain's tables give the screens' means only to six digits."""
@@ -77,7 +78,7 @@ class Sampler:
         values: list[np.ndarray] = []
         while True:
             while len(values) < length and (chain.work < most_work or len(values) < _LAGS_IN_TRIAL):
-                tell(f"step {len(values) + 1} of {length}")
+                tell(f"step {len(values) + 1}, at {chain.work / most_work:.0%} of the longest trial")
                 chain.step(self._state, streams.chain_step(_TRIAL, 1, len(values)))
                 values.append(chain.values(self._state))
             history = np.array(values[len(values) // 4 :])
@@ -88,6 +89,7 @@ class Sampler:
             if chain.work >= most_work or length >= _MOST_STEPS:
                 break
             length *= 2
+        self.steps = max(lag, _LEAST_IN_DRAW)  # More would make each field slow, and still not be enough.
         marked = np.isin(np.arange(len(self.constraints.drawn)), chain.drawn[chain.is_free][slow])
         self.warning = (
             f"The sampler does not mix at {slow.sum():,} of {count:,} cells, those of "

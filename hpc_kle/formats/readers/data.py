@@ -123,6 +123,9 @@ def read_data(
     values = found.get("value", none)
     if "flag" in chosen:
         warn_of_zero_limits(table, chosen["flag"], (values == 0) & (sides < 0))
+    if "upper" in found and ((sides < 0) & np.isnan(values)).any():
+        # The column holds detection limits, which say nothing of the values that were detected.
+        found["upper"][(sides >= 0) & ~np.isnan(values)] = np.nan
     # A limit such as >999 is the end of an instrument's range, and no code.
     suspects = found | {"value": np.where(sides > 0, none, values)}
     found["lower"] = np.fmax(found.get("lower", none), np.where(sides > 0, values, none))

@@ -20,6 +20,7 @@ _FLAGS = {
     "(is)?detect(ed)?(flag)?": "false|no|n|0",
 }
 _ABOVE = re.compile(r"[>≥]|gt|greater", re.IGNORECASE)
+_NOT_DETECTED = re.compile(r"n\.?d\.?|bdl|<\s*(lo[dq]|[mr]?dl|rl)?", re.IGNORECASE)
 # These flags go with a measured value. J and E say that it is an estimate, and D that it was diluted.
 _MEASURED = r"|=|-|na|n/a|j[-+]?|[de]"
 _YES_OR_NO = "true|yes|y|1|false|no|n|0"
@@ -43,6 +44,9 @@ def without_signs(table: Table, chosen: dict[str, int]) -> tuple[Table, np.ndarr
         if sign := LIMIT_SIGN.match(cell):
             cells[row] = cell[sign.end() :]
             sides[row] = 1 if _ABOVE.match(cell) else -1
+        elif "upper" in chosen and _NOT_DETECTED.fullmatch(cell):
+            cells[row] = ""
+            sides[row] = -1
     if "flag" in chosen:
         flagged = _flagged(table, chosen["flag"])
         if (bad := flagged * sides < 0).any():

@@ -24,8 +24,11 @@ _UNIT = re.compile(r"[(\[].*[)\]]|[ck]?m|ft|feet|met(er|re)s?|deg(rees)?|-")
 _RMS_WELL = re.compile(
     r"1\.0\n[^\d\n].*\n.+(\s+[-+]?[\d.]+(e[-+]?\d+)?){2}\n(?P<logs>\d{1,3})$", re.IGNORECASE
 )
-_LIMIT = "Only the value's column may hold a limit, and that must be a number, as in <0.01."
-_LIKE_A_LIMIT = re.compile(r"[<>≤≥].*|n\.?d\.?|bdl", re.IGNORECASE)
+_LIMIT = (
+    "Only the value's column may hold a limit, and that must be a number, as in <0.01. If another column has "
+    "the detection limits, name it with upper=."
+)
+_LIKE_A_LIMIT = re.compile(r".*[<>≤≥].*|n\.?d\b.*|bdl|[-+.,\de]+ *uj?", re.IGNORECASE)
 RMS_AXES = ("X_UTME", "Y_UTMN", "Z_TVDSS")  # what RMS calls the coordinates, which come before the logs
 
 

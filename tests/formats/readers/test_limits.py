@@ -60,6 +60,13 @@ def test_a_limit_in_place_of_a_value_is_a_bound(text, tmp_path):
     )
 
 
+@pytest.mark.parametrize("cells", ["ND,", "<LOD,", ",U"])
+def test_a_column_of_detection_limits_counts_only_where_nothing_was_detected(cells, tmp_path):
+    (path := tmp_path / "as.csv").write_text(f"x,y,value,flag,DL\n1,1,{cells},0.05\n2,5,0.4,,0.01\n")
+    data = hk.read_data(path, flag="flag", upper="DL")
+    np.testing.assert_equal([data.values, data.upper], [[np.nan, 0.4], [0.05, np.inf]])
+
+
 def test_screens_bounds_and_wells_from_their_columns(tmp_path):
     rows = ["well,x,y,elev,top,base,K,most", "007,1,1,50,9,4,2.5,", "B,2,5,52,3,3,,0.1", "C,3,3,51,,,7,"]
     (path := tmp_path / "k.csv").write_text("\n".join(rows))
