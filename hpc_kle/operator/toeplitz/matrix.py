@@ -11,6 +11,7 @@ from hpc_kle.errors import InputError
 from hpc_kle.grid import Grid, bounding_box
 from hpc_kle.kernels.base import Kernel
 from hpc_kle.kernels.custom import precision
+from hpc_kle.kernels.interpolated import interpolation_error
 from hpc_kle.operator import toeplitz
 from hpc_kle.operator.matrix import EPS, Matrix, Operator
 from hpc_kle.operator.toeplitz.lags import CHUNK, LagTable, is_aligned, lag_table, product_bytes
@@ -138,7 +139,8 @@ def tabulate(grid: Grid, kernel: Kernel) -> Toeplitz:
     largest = np.abs(table).max()
     if not math.isfinite((float(largest) + kernel.nugget) * matrix.size):
         raise InputError(f"The variance of {kernel} overflows when summed over the cells. Use other units.")
-    if largest > matrix.variance * (1 + 1e-8 + 4 * rounding) or matrix.variance + kernel.nugget <= 0:
+    allowed = matrix.variance * (1 + 1e-8 + 4 * rounding) + 4 * interpolation_error(kernel)
+    if largest > allowed or matrix.variance + kernel.nugget <= 0:
         raise InputError(
             f"{kernel} is not a covariance: c(0) is {matrix.variance:.6g}, |c(h)| reaches {largest:.6g}, "
             "and so its matrix is indefinite or zero. A positive definite kernel is largest at 0. "
