@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -45,6 +46,14 @@ def test_every_solver_finds_the_largest_pairs(case, share, tol):
     for solver in SOLVERS:
         kle = hk.solve(*case, round(min(len(matrix), 150) ** share), solver=solver, tol=tol)
         check_expansion(kle, tol, matrix, exact)
+
+
+def test_where_arpack_stalls_with_a_full_basis_the_dense_solver_takes_over(monkeypatch):
+    def stall(*_, **__):
+        raise scipy.sparse.linalg.ArpackError(-1)
+
+    monkeypatch.setattr(scipy.sparse.linalg, "eigsh", stall)
+    check_expansion(hk.solve(hk.Grid((3, 4)), hk.Exponential(0.3), 2, solver="arpack"))
 
 
 @settings(max_examples=60)

@@ -116,6 +116,8 @@ class Arpack:
                 return run[1].T[::-1]
             except ArpackError as error:
                 failure = str(error)
+            if ncv >= room:  # No wider basis exists, and the dense solver costs no more than this one.
+                raise UnsuitableError
         raise ConvergenceError(f"ARPACK did not converge: {failure}. Use solver='auto', or a larger tol.")
 
     def _add_pairs(self, wanted: int) -> float:
