@@ -111,10 +111,11 @@ def test_a_log_gets_one_short_warning():
     ]
 
 
-def test_ids_change_only_where_wells_move():
+def test_released_ids_change_only_where_wells_move():
     def identity(grid, **keys):
-        (case_id,) = load_job(job(grid, **keys)).cases
-        return case_id
+        (case,) = load_job(job(grid, **keys)).cases.values()
+        assert (case.id == case.box_id) == (grid is BOX)  # A new id counts the true cells too.
+        return case.box_id
 
     assert identity(GRID) == identity(BOX) and identity(GRID, data=UNMOVED) == identity(BOX, data=UNMOVED)
     by_layer = [hk.Data([[X, Y]], [2.5], layer=k) for k in (1, 3)]
