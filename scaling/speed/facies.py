@@ -3,6 +3,7 @@
 import time
 import warnings
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,14 @@ def _logged_truth(grid: hk.Grid, kernel: hk.Kernel, wells: int) -> tuple[np.ndar
 
 
 def _mixing(members: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """The root mean square differences among the members, and between them and the truth."""
+    """The root mean square differences among the members and from the truth, and the codes missed."""
     spread = np.sqrt(2 * members.var(axis=0, ddof=1).mean())
-    return {"spread": float(spread), "error": float(np.sqrt(np.mean((members - truth) ** 2)))}
+    error = np.sqrt(np.mean((members - truth) ** 2))
+    return {
+        "spread": float(spread),
+        "error": float(error),
+        "codes missed": float(np.mean(members * truth < 0)),
+    }
 
 
 def _ours(grid: hk.Grid, kernel: hk.Kernel, wells: int) -> dict[str, Any]:
@@ -61,6 +67,7 @@ def _geone(grid: hk.Grid, wells: int, count: int) -> dict[str, Any]:
         algo_T2="deterministic",
         params_T2={"mean": 0.0},
         nreal=count,
+        retrieve_real_anyway=True,
         verbose=0,
     )
     seconds = (time.perf_counter() - start) / count
@@ -78,4 +85,5 @@ def facies(quick: bool) -> Rows:
         yield _ours(hk.Grid((60, 60, 50), spacing=1.0), kernel, 40)
     small = hk.Grid((40, 40, 50), spacing=1.0)
     yield _ours(small, _KERNELS[0], 4)
-    yield _geone(small, 4, 3)
+    if find_spec("geone"):
+        yield _geone(small, 4, 3)
