@@ -59,7 +59,7 @@ def by_names(name: str, values: Any, array: np.ndarray, grid: "Domain") -> np.nd
     flips = [at for axis, at in used.items() if _runs_back(name, values, found, grid, axis, at, in_order)]
 
     def arranged(each: np.ndarray) -> np.ndarray:
-        return np.flip(each, flips).transpose(*stack, *dropped, *(at for at in own if at is not None))
+        return np.flip(each, tuple(flips)).transpose(*stack, *dropped, *(at for at in own if at is not None))
 
     plane = [n if at in own else 1 for at, n in enumerate(array.shape)]
     for key, along in found.items():

@@ -140,8 +140,8 @@ class Conditioned(Matrix):
         dots = vector[None, cells] @ self.dots_at(cells)
         weights, coefficients = np.hsplit(self.kriging.update(dots), [len(self.kriging.cells)])
         image = self.terms.add_to(self.spread(weights), coefficients)[0]
-        for cell in cells:
-            image += vector[cell] * self.prior.entries(cell[None], np.arange(self.size))[0]
+        for cell in cells.tolist():
+            image += vector[cell] * self.prior.entries(np.array([cell]), np.arange(self.size))[0]
         return dots, image
 
     def _columns(self) -> Iterator[tuple[slice, np.ndarray]]:

@@ -253,16 +253,16 @@ def test_another_expansion_is_noticed_and_the_same_one_solved_again_is_not(kle, 
 
 
 def test_the_file_can_be_named_for_coefficients_that_lie_elsewhere(kle):
-    run("pest kle.h5 -n 3 --seed 5 --field k.npy --out ../shared")
+    run("pest kle.h5 -n 3 --seed 5 --field k.npy --out ../ready")
     np.save("xi.npy", XI)
     line = (
-        "sample kle.h5 --coefficients xi.npy --tail --seed 5 --overwrite --prepared ../shared/kl_prepared.h5"
+        "sample kle.h5 --coefficients xi.npy --tail --seed 5 --overwrite --prepared ../ready/kl_prepared.h5"
     )
     assert_quick(f"{line} --start 2 --out k.npy")
     assert_field(kle, tail=2, seed=5)
     assert "only the formats of `export`" in run(f"{line} --out k.h5")
     assert "is missing" in run(f"{line} --prepared lost.h5 --out k.npy", 2)
-    assert "Give --coefficients" in run("sample kle.h5 -n 1 --prepared ../shared/kl_prepared.h5 -o a.npy", 2)
+    assert "Give --coefficients" in run("sample kle.h5 -n 1 --prepared ../ready/kl_prepared.h5 -o a.npy", 2)
     assert "too large for floating point" in run("pest kle.h5 --mean 1e9 --log e --out large", 2)
 
 

@@ -84,7 +84,7 @@ def _group_numbers(groups: Any, data: Data) -> np.ndarray:
             raise InputError(f"groups is {groups!r}, but must be 'wells' or hold a label for each datum.")
         if (groups := data.well) is None:
             raise InputError(f"The data have no names of wells. To leave out whole wells, {remedy}.")
-    labels = np.ma.asarray(groups).astype(str).filled("")
+    labels = np.ma.filled(np.ma.asarray(groups).astype(str), "")
     if labels.shape != (len(data),):
         raise InputError(
             f"groups has shape {labels.shape}, but needs a label for each of the {len(data)} rows of "
