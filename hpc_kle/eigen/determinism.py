@@ -97,7 +97,8 @@ def orient_open(
     """
     value = values[first]
     top = context.accuracy.top(values)
-    limit = max(context.accuracy.residuals(values)[first] / 2, ROUND_OFF / 4 * top)  # λ has round-off too
+    # The space's eigenvalues may differ by ROUND_OFF. Iterating below that would turn x within the space.
+    limit = max(context.accuracy.residuals(values)[first] / 2, ROUND_OFF * top)
     promise = context.accuracy.promise(top)
 
     def deflated(vectors: np.ndarray) -> np.ndarray:
